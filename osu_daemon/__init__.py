@@ -1,0 +1,59 @@
+"""Live unmixing of Raman spectra.
+
+Names load on first use, so that an instrument script does not wait for scipy and numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from osu_daemon._unmixer import Unmixer
+    from osu_daemon.files._read import read
+    from osu_daemon.files._recording import FileError, Recording
+    from osu_daemon.unmixing._types import Result, UnmixingError
+    from osu_daemon.wire._codec import WireError
+    from osu_daemon.wire._messages import Concentrations, PureSpectra, Status
+    from osu_daemon.wire._publisher import Publisher
+    from osu_daemon.wire._subscriber import Subscriber
+
+__all__ = [
+    "Concentrations",
+    "FileError",
+    "Publisher",
+    "PureSpectra",
+    "Recording",
+    "Result",
+    "Status",
+    "Subscriber",
+    "Unmixer",
+    "UnmixingError",
+    "WireError",
+    "read",
+]
+
+_MODULES = {
+    "Concentrations": "wire._messages",
+    "FileError": "files._recording",
+    "Publisher": "wire._publisher",
+    "PureSpectra": "wire._messages",
+    "Recording": "files._recording",
+    "Result": "unmixing._types",
+    "Status": "wire._messages",
+    "Subscriber": "wire._subscriber",
+    "Unmixer": "_unmixer",
+    "UnmixingError": "unmixing._types",
+    "WireError": "wire._codec",
+    "read": "files._read",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("osu-daemon")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Simulated instruments and samples for osu-daemon. Use them through `osu-sim`."""

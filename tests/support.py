@@ -1,0 +1,79 @@
+"""Made-up data, and real processes on loopback."""
+
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from osu_daemon import Status, Subscriber, Unmixer
+from osu_sim._daemon_process import DaemonProcess
+
+ROOT = Path(__file__).resolve().parent.parent
+ANY_PORT = "tcp://127.0.0.1:*"
+
+
+def mixtures(count=100, components=3, channels=64, seed=0, noise=1.0):
+    """Spectra, and the pure spectra that they mix."""
+    rng = np.random.default_rng(seed)
+    centres = np.linspace(0.2, 0.8, components)[:, None]
+    pure = 10 + 300 * np.exp(-(((np.linspace(0, 1, channels) - centres) / 0.03) ** 2))
+    clean = rng.dirichlet(np.ones(components), count) @ pure
+    return clean + noise * rng.standard_normal(clean.shape), pure
+
+
+def unmixed(spectra, components, **settings):
+    unmixer = Unmixer(components, **settings)
+    for spectrum in spectra:
+        unmixer.update(spectrum)
+    unmixer.finish()
+    return unmixer
+
+
+def free_endpoint():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return f"tcp://127.0.0.1:{server.getsockname()[1]}"
+
+
+def command(name, *arguments):
+    return [str(Path(sys.executable).with_name(name)), *map(str, arguments)]
+
+
+def run(name, *arguments, status=0, **options):
+    done = subprocess.run(command(name, *arguments), capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+@contextmanager
+def daemon(*arguments, **options):
+    """A daemon process, and a subscriber that it has greeted."""
+    endpoints = ("--input", free_endpoint(), "--output", ANY_PORT)
+    with (
+        DaemonProcess(*endpoints, *map(str, arguments), **options) as process,
+        Subscriber(process.endpoints["output"], timeout=30) as subscriber,
+    ):
+        until(subscriber, lambda status: True)
+        yield process, subscriber
+    assert not [entry for entry in process.log if "Traceback" in entry["event"]]
+
+
+def until(subscriber, condition):
+    """Every message up to the first status that meets the condition."""
+    messages = []
+    for message in subscriber:
+        messages.append(message)
+        if isinstance(message, Status) and condition(message):
+            break
+    return messages
+
+
+def until_finished(subscriber, run=None):
+    return until(subscriber, lambda s: s.state in ("finished", "failed") and run in (None, s.run))
+
+
+def only(kind, messages):
+    return [message for message in messages if isinstance(message, kind)]
