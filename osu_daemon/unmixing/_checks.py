@@ -1,0 +1,53 @@
+"""The one place where a spectrum is checked, so that the algorithms hold only mathematics."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from osu_daemon.unmixing._types import Floats, UnmixingError
+
+MAX_CHANNELS = 65_536
+# Squares and their sums stay far inside the range of a double.
+_LARGEST = 1e60
+_SMALLEST = 1e-60
+
+
+def checked(spectrum: ArrayLike, components: int, channels: int | None) -> Floats:
+    """Return the spectrum as a fresh array of doubles, or raise `UnmixingError`.
+
+    `channels` is the length of the earlier spectra, if there were any.
+    """
+    try:
+        given = np.asarray(spectrum)
+    except (TypeError, ValueError):
+        raise UnmixingError("a spectrum must be a flat list or array of numbers") from None
+    if given.dtype.kind not in "fiu":
+        raise UnmixingError(f"a spectrum must hold real numbers, not {given.dtype.name}")
+    if given.ndim != 1:
+        raise UnmixingError(f"expected one spectrum of shape (channels,), not {given.shape}")
+    _check_length(len(given), components, channels)
+    values = np.array(given, dtype=np.float64)
+    peak = np.abs(values).max()
+    if not _SMALLEST <= peak <= _LARGEST:
+        raise UnmixingError(_why_out_of_range(values, peak))
+    return values
+
+
+def _check_length(length: int, components: int, channels: int | None) -> None:
+    if channels is not None and length != channels:
+        raise UnmixingError(
+            f"the length changed from {channels} to {length} channels; "
+            "start a new run when the spectrometer's range changes"
+        )
+    if length > MAX_CHANNELS:
+        raise UnmixingError(f"{length} channels is over the limit of {MAX_CHANNELS}; bin or crop")
+    if length < max(components, 2):
+        raise UnmixingError(f"{length} channels are too few to separate {components} components")
+
+
+def _why_out_of_range(values: Floats, peak: float) -> str:
+    if peak == 0:
+        return "the spectrum is all zero; check the shutter and the detector"
+    if not np.isfinite(peak):
+        channel = int(np.flatnonzero(~np.isfinite(values))[0])
+        return f"channel {channel} is {'NaN' if np.isnan(values[channel]) else 'infinite'}"
+    return f"the largest value, {peak:.3g}, is outside {_SMALLEST:g} to {_LARGEST:g}; rescale"

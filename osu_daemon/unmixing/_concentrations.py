@@ -1,0 +1,145 @@
+"""Exact non-negative least squares in K variables, with or without closure (equation 13)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from osu_daemon.unmixing._jit import kernel
+from osu_daemon.unmixing._types import Floats
+
+_TOLERANCE = 1e-13
+
+
+@kernel
+def _solve_on(
+    gram: Floats, target: Floats, free: NDArray[np.int64], closure: bool, out: Floats
+) -> bool:
+    """Minimise over the `free` variables with no sign constraint. False if they are dependent."""
+    n = len(free)
+    factor = np.empty((n, n))
+    sides = np.ones((2, n))
+    for i in range(n):
+        sides[0, i] = target[free[i]]
+        for j in range(i + 1):
+            value = gram[free[i], free[j]]
+            for m in range(j):
+                value -= factor[i, m] * factor[j, m]
+            if j < i:
+                factor[i, j] = value / factor[j, j]
+            elif value > _TOLERANCE * gram[free[i], free[i]]:
+                factor[i, i] = np.sqrt(value)
+            else:
+                return False
+    for side in range(2 if closure else 1):
+        for i in range(n):
+            for m in range(i):
+                sides[side, i] -= factor[i, m] * sides[side, m]
+            sides[side, i] /= factor[i, i]
+        for i in range(n - 1, -1, -1):
+            for m in range(i + 1, n):
+                sides[side, i] -= factor[m, i] * sides[side, m]
+            sides[side, i] /= factor[i, i]
+    multiplier = (1.0 - sides[0].sum()) / sides[1].sum() if closure else 0.0
+    for i in range(n):
+        out[i] = sides[0, i] + multiplier * sides[1, i]
+    return True
+
+
+@kernel
+def _steepest(
+    gram: Floats, target: Floats, amounts: Floats, refused: NDArray[np.bool_], closure: bool
+) -> int:
+    """The variable at zero whose growth lowers the cost fastest, or -1 at the optimum."""
+    count = len(target)
+    descent = target.copy()
+    level = 0.0
+    for i in range(count):
+        for j in range(count):
+            descent[i] -= gram[i, j] * amounts[j]
+        if closure:
+            level += descent[i] * amounts[i]
+    best, best_slope = -1, 0.0
+    for i in range(count):
+        slope = descent[i] - level
+        rounding = _TOLERANCE * (abs(target[i]) + abs(target[i] - descent[i]))
+        if amounts[i] == 0 and not refused[i] and slope > max(best_slope, rounding):
+            best, best_slope = i, slope
+    return best
+
+
+@kernel
+def _admit(gram: Floats, target: Floats, amounts: Floats, entering: int, closure: bool) -> bool:
+    """Free one more variable and move to the best feasible point, dropping those that hit zero."""
+    free = np.empty(len(target), dtype=np.int64)
+    trial = np.empty(len(target))
+    n = 0
+    for i in range(len(target)):
+        if amounts[i] > 0:
+            free[n] = i
+            n += 1
+    free[n] = entering
+    n += 1
+    if not _solve_on(gram, target, free[:n], closure, trial) or trial[n - 1] <= 0:
+        return False
+    while True:
+        step, blocking = 1.0, -1
+        for i in range(n):
+            now = amounts[free[i]]
+            if trial[i] < 0 and now / (now - trial[i]) <= step:
+                step, blocking = now / (now - trial[i]), i
+        kept = 0
+        for i in range(n):
+            moved = amounts[free[i]] + step * (trial[i] - amounts[free[i]])
+            amounts[free[i]] = 0.0
+            if i != blocking and moved > 0:
+                amounts[free[i]] = moved
+                free[kept] = free[i]
+                kept += 1
+        n = kept
+        if blocking < 0 or n == 0 or not _solve_on(gram, target, free[:n], closure, trial):
+            return True
+
+
+@kernel
+def solve_amounts(gram: Floats, target: Floats, closure: bool) -> Floats:
+    """Minimise `x·gram·x / 2 - target·x` over x ≥ 0, with sum(x) = 1 under closure.
+
+    An active-set method after Lawson and Hanson. For pure spectra S [K, L] and a spectrum y,
+    `gram` is `S @ S.T` and `target` is `S @ y`. A singular `gram` is fine.
+    """
+    count = len(target)
+    amounts = np.zeros(count)
+    if closure:
+        first, size = 0, 0.0
+        for i in range(count):
+            size = max(size, gram[i, i])
+            if gram[i, i] - 2 * target[i] < gram[first, first] - 2 * target[first]:
+                first = i
+        amounts[first] = 1.0
+        # Neither shift moves the optimum on the simplex. The first makes affinely independent
+        # spectra linearly independent; the second avoids cancellation on very bright spectra.
+        gram = gram + size
+        target = target - target[first]
+    refused = np.zeros(count, dtype=np.bool_)
+    for _ in range(10 * count):
+        entering = _steepest(gram, target, amounts, refused, closure)
+        if entering < 0:
+            break
+        if _admit(gram, target, amounts, entering, closure):
+            refused[:] = False
+        else:
+            refused[entering] = True
+    if closure:
+        amounts /= amounts.sum()
+    return amounts
+
+
+@kernel
+def fit_spectrum(pure_spectra: Floats, spectrum: Floats, closure: bool) -> tuple[Floats, float]:
+    """Amounts [K] of each pure spectrum [K, L] in a spectrum [L], and the squared residual."""
+    count, channels = pure_spectra.shape
+    amounts = solve_amounts(pure_spectra @ pure_spectra.T, pure_spectra @ spectrum, closure)
+    left = spectrum.copy()
+    for k in range(count):
+        for channel in range(channels):
+            left[channel] -= amounts[k] * pure_spectra[k, channel]
+    return amounts, float(left @ left)

@@ -1,0 +1,70 @@
+"""KF-OSU as published: Algorithm 2 of Kouakou et al."""
+
+import numpy as np
+
+from osu_daemon.unmixing._concentrations import fit_spectrum
+from osu_daemon.unmixing._fourier import frequencies_for
+from osu_daemon.unmixing._noise import noise_variance
+from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._step import Step
+from osu_daemon.unmixing._types import Effort, Floats
+from osu_daemon.unmixing._vca import vca
+
+# Dividing by a smaller area than this share of the absolute area would mostly magnify noise.
+_LEAST_AREA = 0.1
+# Ten cold ADMM iterations are nearly as accurate as fifty. With five, the estimate drifts.
+_REDUCED_ITERATIONS = 10
+
+
+class PaperModel:
+    """Starts from the first spectra [P, L], which stay its regressors for ever.
+
+    The method needs closure. Data without it are brought to one area, the first spectra's mean.
+    """
+
+    def __init__(self, first_spectra: Floats, options: Options) -> None:
+        self._options = options
+        self._area: float | None = None
+        if not options.closure:
+            usable = first_spectra[[_has_area(spectrum) for spectrum in first_spectra]]
+            if len(usable) >= options.components:
+                first_spectra = usable
+            areas = np.maximum(first_spectra.sum(1), _LEAST_AREA * np.abs(first_spectra).sum(1))
+            self._area = float(areas.mean())
+            first_spectra = first_spectra * (self._area / areas[:, None])
+        start = vca(first_spectra, options.components, np.random.default_rng(options.seed))
+        self._step = Step(
+            np.maximum(start, 0.0),
+            options.process_noise * np.eye(options.components),
+            first_spectra,
+            frequencies=options.frequencies
+            or frequencies_for(first_spectra, options.energy_percent),
+            process_noise=options.process_noise,
+            measurement_noise=options.measurement_noise or noise_variance(first_spectra),
+            rho=options.rho,
+        )
+
+    @property
+    def pure_spectra(self) -> Floats:
+        """[K, L], of equal area unless there is closure."""
+        spectra = self._step.pure_spectra
+        if self._area is None:
+            return spectra
+        areas = spectra.sum(axis=1, keepdims=True)
+        return np.asarray(spectra / np.where(areas > 0, areas, 1.0) * self._area)
+
+    def can_learn_from(self, spectrum: Floats) -> bool:
+        return self._area is None or _has_area(spectrum)
+
+    def learn(self, spectrum: Floats, effort: Effort) -> None:
+        if self._area is not None:
+            spectrum = spectrum * (self._area / spectrum.sum())
+        concentrations, _ = fit_spectrum(self._step.pure_spectra, spectrum, True)
+        iterations = self._options.iterations
+        if effort is Effort.REDUCED:
+            iterations = min(iterations, _REDUCED_ITERATIONS)
+        self._step.update(spectrum, concentrations, iterations, cold=True)
+
+
+def _has_area(spectrum: Floats) -> bool:
+    return bool(spectrum.sum() > _LEAST_AREA * np.abs(spectrum).sum())

@@ -1,0 +1,38 @@
+"""What the rest of the mathematics passes around."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class UnmixingError(ValueError):
+    """A spectrum or a setting cannot be used. The model is left as it was."""
+
+
+class Effort(enum.Enum):
+    """How much work a spectrum's model update may take."""
+
+    FULL = enum.auto()
+    REDUCED = enum.auto()
+    NONE = enum.auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One spectrum, modelled as `scale * concentrations @ pure_spectra`.
+
+    Attributes:
+        concentrations: [K], non-negative, and they sum to 1.
+        scale: The spectrum's brightness. 1 with closure.
+        residual: Norm of what the model leaves over, relative to the spectrum's norm.
+        flags: Words that say what was unusual about this spectrum.
+    """
+
+    concentrations: Floats
+    scale: float
+    residual: float
+    flags: tuple[str, ...] = ()

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize, nnls
+
+from osu_daemon.unmixing._concentrations import fit_spectrum
+from tests.unmixing.literal_paper import fully_constrained
+
+seeds = st.integers(0, 2**32)
+gains = st.sampled_from([1e-30, 1e-9, 1.0, 1e9, 1e30])
+
+
+def problem(seed, components):
+    rng = np.random.default_rng(seed)
+    pure = rng.random((components, 50)) ** rng.uniform(0.2, 4)
+    return pure, rng.normal(1 / components, 0.4, components) @ pure + 0.1 * rng.standard_normal(50)
+
+
+@given(seeds, st.integers(1, 32), gains)
+def test_free_brightness_agrees_with_scipy_nnls(seed, components, gain):
+    pure, spectrum = problem(seed, components)
+    expected, residual = nnls(pure.T, spectrum)
+    amounts, squared = fit_spectrum(gain * pure, gain * spectrum, False)
+    assert_allclose(amounts, expected, atol=1e-8)
+    assert np.sqrt(squared) == pytest.approx(gain * residual, rel=1e-9, abs=0)
+
+
+@given(seeds, st.integers(1, 7), gains)
+def test_closure_agrees_with_exhaustive_search(seed, components, gain):
+    pure, spectrum = problem(seed, components)
+    amounts, _ = fit_spectrum(gain * pure, gain * spectrum, True)
+    assert_allclose(amounts, fully_constrained(spectrum, pure.T), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_closure_agrees_with_scipy_slsqp_at_32_components(seed):
+    pure, spectrum = problem(seed, 32)
+    expected = minimize(
+        lambda c: np.sum((c @ pure - spectrum) ** 2),
+        np.full(32, 1 / 32),
+        jac=lambda c: 2 * pure @ (c @ pure - spectrum),
+        method="SLSQP",
+        bounds=[(0, 1)] * 32,
+        constraints={"type": "eq", "fun": lambda c: c.sum() - 1},
+        tol=1e-13,
+    )
+    assert_allclose(fit_spectrum(pure, spectrum, True)[0], expected.x, atol=1e-5)
+
+
+@given(seeds, st.booleans())
+def test_dependent_pure_spectra_still_give_the_best_fit(seed, closure):
+    (a, b), spectrum = problem(seed, 2)
+    pure = np.array([a, a, b, 0 * a, 2 * b, (a + b) / 2])
+    best = fully_constrained(spectrum, pure.T) if closure else nnls(pure.T, spectrum)[0]
+    amounts, squared = fit_spectrum(pure, spectrum, closure)
+    assert amounts.min() >= 0
+    assert squared == pytest.approx(np.sum((best @ pure - spectrum) ** 2))
