@@ -1,0 +1,65 @@
+"""Arrays on the wire: a map of dtype, shape and data, or on input a plain list."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_DTYPE = re.compile(r"[<>|=]?([iu][1248]|f[248]|[bBhHiIqQefd])|u?int(8|16|32|64)|float(16|32|64)")
+
+
+def pack(value: object) -> Any:
+    """msgpack's hook for what it cannot pack by itself."""
+    if isinstance(value, np.ndarray):
+        return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"cannot pack {type(value).__name__}")
+
+
+def unpack(value: object) -> Floats:
+    """A fresh array of doubles. Raises ValueError with the cause."""
+    if isinstance(value, dict):
+        array = _from_map(value)
+    elif isinstance(value, list | tuple):
+        if not set(map(type, value)) <= {int, float}:
+            raise ValueError("a plain list may hold only numbers")
+        array = np.array(value, dtype=np.float64)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+        array = value
+    else:
+        raise ValueError("should be an array or a list of real numbers")
+    with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, like any other
+        return array.astype(np.float64)
+
+
+def unpack_vector(value: object) -> Floats:
+    """Like `unpack`, for one dimension. MATLAB's 1 x L and L x 1 count as that."""
+    array = unpack(value)
+    if array.ndim == 0 or array.size not in array.shape:
+        raise ValueError(f"should have one dimension, not shape {list(array.shape)}")
+    return array.reshape(-1)
+
+
+def _from_map(value: dict[Any, Any]) -> NDArray[Any]:
+    name, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
+    if not (isinstance(name, str) and _DTYPE.fullmatch(name)):
+        raise ValueError(f"dtype {name!r:.40} is not a real number type such as '<f4' or '<u2'")
+    if not isinstance(data, bytes):
+        raise ValueError("data should be msgpack bin")
+    lengths: list[Any] = shape if isinstance(shape, list) else [shape]
+    if len(lengths) > 2 or not all(_is_length(length) for length in lengths):
+        raise ValueError(f"shape {shape!r:.40} is not a list of one or two lengths")
+    lengths = [int(length) for length in lengths]
+    dtype = np.dtype(name)
+    if math.prod(lengths) * dtype.itemsize != len(data):
+        raise ValueError(f"{len(data)} bytes of data do not fit shape {lengths} of {name}")
+    return np.frombuffer(data, dtype).reshape(lengths)
+
+
+def _is_length(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value < 2**32 and value == int(value)

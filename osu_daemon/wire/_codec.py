@@ -1,0 +1,60 @@
+"""Messages to and from msgpack."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import msgpack
+from pydantic import ValidationError
+
+from osu_daemon.wire._arrays import pack
+from osu_daemon.wire._messages import VERSION, Message
+
+M = TypeVar("M", bound=Message)
+
+
+class WireError(ValueError):
+    """A message breaks the protocol, or an endpoint cannot be used."""
+
+
+def encode(message: Message) -> bytes:
+    return encode_fields(message.__dict__)
+
+
+def encode_fields(fields: Mapping[str, Any]) -> bytes:
+    payload: bytes = msgpack.packb({"v": VERSION, **fields}, default=pack)
+    return payload
+
+
+def decode(kind: type[M], payload: bytes) -> M:
+    return build(kind, decode_fields(payload))
+
+
+def decode_fields(payload: bytes) -> dict[Any, Any]:
+    try:
+        fields = msgpack.unpackb(payload, strict_map_key=False)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        raise WireError(f"the payload is not valid msgpack; it starts {payload[:12]!r}") from None
+    if not isinstance(fields, dict):
+        raise WireError(f"the payload should be a msgpack map, not {type(fields).__name__}")
+    version = fields.get("v")
+    if version is not None and (version != VERSION or isinstance(version, bool)):
+        raise WireError(
+            f"unknown protocol version {_shown(version)}; this release speaks version {VERSION}"
+        )
+    return fields
+
+
+def build(kind: type[M], fields: Mapping[Any, Any]) -> M:
+    known = {name: fields[name] for name in kind.model_fields if name in fields}
+    try:
+        return kind.model_validate(known)
+    except ValidationError as error:
+        fault = error.errors(include_url=False, include_input=False)[0]
+        cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if fault["type"] == "missing":
+            cause = "the key is required"
+        raise WireError(f"bad {fault['loc'][0]}: {cause}") from None
+
+
+def _shown(value: object) -> str:
+    return f"{value!r:.40}" if isinstance(value, int | float | str) else type(value).__name__

@@ -1,0 +1,141 @@
+"""The messages of protocol version 1. docs/protocol.md describes every key."""
+
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+
+from osu_daemon.wire._arrays import Floats, unpack, unpack_vector
+
+VERSION = 1
+DEFAULT_INPUT = "tcp://127.0.0.1:5555"
+DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"
+
+
+def _whole(value: Any) -> Any:
+    """MATLAB and LabVIEW count in doubles."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _finite_vector(value: object) -> Floats:
+    vector = unpack_vector(value)
+    if not np.isfinite(vector).all():
+        raise ValueError("holds NaN or infinity")
+    return vector
+
+
+def _position(value: object) -> list[float]:
+    vector = _finite_vector(value)
+    if len(vector) not in (2, 3):
+        raise ValueError("should be [x, y] or [x, y, z]")
+    return list(vector.tolist())
+
+
+Array = Annotated[Floats, PlainValidator(unpack)]
+Vector = Annotated[Floats, PlainValidator(unpack_vector)]
+Axis = Annotated[Floats, PlainValidator(_finite_vector)]
+Position = Annotated[list[float], PlainValidator(_position)]
+Count = Annotated[int, Field(ge=0, le=2**53), BeforeValidator(_whole)]
+Label = Annotated[str, Field(max_length=256)]
+Seconds = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class Topics(BaseModel):
+    """The name that each kind of message travels under."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    spectrum: str = "spectrum"
+    end: str = "end"
+    concentrations: str = "concentrations"
+    pure_spectra: str = "pure_spectra"
+    status: str = "status"
+
+    def model_post_init(self, _context: Any) -> None:
+        names = list(self.__dict__.values())
+        if not all(name and name.isascii() and len(name) <= 256 for name in names):
+            raise ValueError("topic names must be 1 to 256 ASCII characters")
+        if len(set(names)) < len(names):
+            raise ValueError("topic names must differ from each other")
+
+    def frame(self, kind: "type[Message]") -> bytes:
+        return str(getattr(self, kind.kind)).encode()
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, extra="ignore")
+
+    kind: ClassVar[str]
+
+
+class Spectrum(Message):
+    kind = "spectrum"
+
+    run: Label | None = None
+    seq: Count | None = None
+    intensity: Vector
+    axis: Axis | None = None
+    axis_unit: Label | None = None
+    time: Seconds | None = None
+    position: Position | None = None
+
+
+class End(Message):
+    kind = "end"
+
+    run: Label | None = None
+    count: Count | None = None
+
+
+class Concentrations(Message):
+    """The result of one spectrum, which is about `scale * values @ pure_spectra`."""
+
+    kind = "concentrations"
+
+    run: str
+    seq: int
+    values: list[float]
+    scale: float
+    residual: float
+    latency_ms: float
+    flags: list[str]
+    time: float
+    position: list[float] | None = None
+
+
+class PureSpectra(Message):
+    """The model as it stood after spectrum `seq`: `spectra` is [K, L]."""
+
+    kind = "pure_spectra"
+
+    run: str
+    seq: int
+    spectra: Array
+    axis: Array
+    axis_unit: str
+    names: list[str]
+    active: list[bool]
+    std: Array | None = None
+
+
+class Status(Message):
+    """The current run's accounts: `received = processed + rejected + duplicates + backlog`."""
+
+    kind = "status"
+
+    run: str | None = None
+    state: str
+    received: int
+    processed: int
+    rejected: int
+    missing: int
+    duplicates: int
+    backlog: int
+    over_budget: int
+    degraded: int
+    budget_ms: float
+    latency_p50_ms: float | None = None
+    latency_p95_ms: float | None = None
+    latency_p99_ms: float | None = None
+    latency_max_ms: float | None = None
+    last_error: str | None = None

@@ -1,0 +1,86 @@
+"""A client of the daemon's output."""
+
+import math
+from collections.abc import Iterable, Mapping
+from time import perf_counter
+from typing import Self
+
+import zmq
+
+from osu_daemon.wire._codec import WireError, decode
+from osu_daemon.wire._messages import DEFAULT_OUTPUT, Concentrations, PureSpectra, Status
+from osu_daemon.wire._sockets import Context, open_socket, topic_names
+
+Output = Concentrations | PureSpectra | Status
+OUTPUTS: tuple[type[Output], ...] = (Concentrations, PureSpectra, Status)
+
+_QUEUED_MESSAGES = 100_000
+# Windows delivers Ctrl+C only between polls.
+_POLL_MS = 200
+
+
+class Subscriber:
+    """Iterates over the daemon's messages: `Concentrations`, `PureSpectra` and `Status`.
+
+    The daemon may start later, or restart. It greets each subscriber with the current pure spectra
+    and a `Status`; from then on, no message is missed.
+
+    Args:
+        endpoint: The daemon's output.
+        only: The message classes wanted. By default all.
+        timeout: Seconds of silence after which `TimeoutError` is raised. None waits for ever.
+        topics: The daemon's `topics` setting, if it has one.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_OUTPUT,
+        *,
+        only: Iterable[type[Output]] = OUTPUTS,
+        timeout: float | None = None,
+        topics: Mapping[str, str] | None = None,
+    ) -> None:
+        self.endpoint = endpoint
+        self._timeout = timeout
+        names = topic_names(topics)
+        wanted = list(only)
+        if not wanted or not all(kind in OUTPUTS for kind in wanted):
+            raise WireError("`only` takes a list of Concentrations, PureSpectra and Status")
+        self._kinds = {names.frame(kind): kind for kind in wanted}
+        options = {zmq.RCVHWM: _QUEUED_MESSAGES}
+        context: Context = zmq.Context.instance()
+        self._socket = open_socket(context, zmq.SUB, endpoint, bind=False, options=options)
+        for topic in self._kinds:
+            self._socket.subscribe(topic)
+
+    def receive(self, timeout: float | None = None) -> Output:
+        """The next message. `timeout` overrides the subscriber's own."""
+        timeout = self._timeout if timeout is None else timeout
+        deadline = math.inf if timeout is None else perf_counter() + timeout
+        while True:
+            left_ms = max(0.0, 1000 * (deadline - perf_counter()))
+            if self._socket.poll(math.ceil(min(left_ms, _POLL_MS))):
+                frames = self._socket.recv_multipart()
+                if len(frames) == 2 and frames[0] in self._kinds:
+                    return decode(self._kinds[frames[0]], frames[1])
+            elif left_ms == 0:
+                raise TimeoutError(
+                    f"nothing from {self.endpoint} for {timeout:g} s; is `osu serve` running?"
+                )
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Output:
+        if self._socket.closed:
+            raise StopIteration
+        return self.receive()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
