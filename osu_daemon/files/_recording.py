@@ -1,0 +1,81 @@
+"""What every reader returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+MAX_VALUES = 2**30
+
+
+class FileError(ValueError):
+    """A file cannot be read or written. The message names the file and the cause."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Spectra in acquisition order.
+
+    Attributes:
+        spectra: [N, L], as the file has them. An empty cell is NaN.
+        axis: [L]. Channel numbers if the file has no axis.
+        axis_unit: "cm-1", "nm", "channel" and so on, or "" if the file does not say.
+        positions: [N, 2] or [N, 3], if the file has them.
+        times: [N], in seconds, if the file has them.
+        warnings: What the reader had to leave out.
+    """
+
+    spectra: Floats
+    axis: Floats
+    axis_unit: str = ""
+    positions: Floats | None = None
+    times: Floats | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def recording(
+    spectra: Floats,
+    axis: Floats | None = None,
+    axis_unit: str = "",
+    *,
+    positions: Floats | None = None,
+    times: Floats | None = None,
+    warnings: tuple[str, ...] = (),
+) -> Recording:
+    """Check that the parts fit together. A map [rows, columns, L] is unfolded row by row."""
+    if not 1 <= spectra.ndim <= 3:
+        raise FileError(
+            f"spectra have shape {spectra.shape}, not (L), (N, L) or (rows, columns, L)"
+        )
+    if spectra.size == 0:
+        raise FileError("it holds no spectra")
+    if spectra.ndim == 3 and positions is None:
+        rows, columns = np.indices(spectra.shape[:2], dtype=float)
+        positions = np.column_stack((columns.ravel(), rows.ravel()))
+    spectra = np.ascontiguousarray(spectra.reshape(-1, spectra.shape[-1]), dtype=np.float64)
+    count, channels = spectra.shape
+    if axis is None:
+        axis, axis_unit = np.arange(channels, dtype=np.float64), "channel"
+    axis = _fitted("axis", np.ravel(axis), (channels,))
+    if positions is not None:
+        width = positions.shape[-1] if positions.ndim > 1 and positions.shape[-1] in (2, 3) else 2
+        flat = positions.reshape(-1, width) if positions.size == count * width else positions
+        positions = _fitted("positions", flat if positions.ndim > 2 else positions, (count, width))
+    if times is not None:
+        times = _fitted("times", np.ravel(times), (count,))
+    return Recording(spectra, axis, axis_unit, positions, times, warnings)
+
+
+def check_size(values: int) -> None:
+    if values > MAX_VALUES:
+        raise FileError(f"it holds over {MAX_VALUES:,} values, the limit; split the recording")
+
+
+def _fitted(name: str, values: Floats, shape: tuple[int, ...]) -> Floats:
+    if values.shape != shape:
+        raise FileError(f"{name} has shape {values.shape}, but the spectra need {shape}")
+    if not np.isfinite(values).all():
+        raise FileError(f"{name} has an empty or infinite value")
+    return np.array(values, dtype=np.float64)

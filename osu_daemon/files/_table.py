@@ -1,0 +1,158 @@
+"""Finds the block of numbers in a text file, between its header and its footer."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import TextIO
+
+import numpy as np
+
+from osu_daemon.files._dialect import COMMENT, Decimal, Dialect, sniff
+from osu_daemon.files._recording import FileError, Floats, check_size
+
+_HEAD_LINES = 1000
+_CHUNK_CHARACTERS = 2**20
+_LONGEST_LINE = 2**25
+
+Line = tuple[int, str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` [rows, columns] has NaN for empty cells, and throughout `text_columns`."""
+
+    preamble: list[Line]
+    values: Floats
+    text_columns: frozenset[int]
+    dialect: Dialect
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Shape:
+    width: int
+    text_columns: frozenset[int]
+
+
+def read_table(stream: TextIO, decimal: Decimal | None = None) -> Table:
+    chunks = _chunks(stream)
+    head = next(chunks, [])
+    sample = head[:_HEAD_LINES]
+    dialect = sniff([text for _, text in sample], decimal)
+    shape = _usual_shape(sample, dialect)
+    body = _Body(dialect, shape)
+    start = next(i for i, (_, text) in enumerate(sample) if body.row(text) is not None)
+    body.headers = {text.strip() for _, text in head[:start]}
+    blocks, size = [], 0
+    for chunk in chain([head[start:]], chunks):
+        blocks.append(body.parse(chunk))
+        size += blocks[-1].size
+        check_size(size)
+    return Table(head[:start], np.concatenate(blocks), shape.text_columns, dialect, body.warnings())
+
+
+def _chunks(stream: TextIO) -> Iterator[list[Line]]:
+    """Numbered lines that are not blank, about a megabyte at a time."""
+    chunk: list[Line] = []
+    size = 0
+    for number, text in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
+        if len(text) == _LONGEST_LINE:
+            raise FileError(f"line {number} is longer than {_LONGEST_LINE:,} characters")
+        if text.strip(' \t\n,;|"\x1a\0\xa0'):
+            chunk.append((number, text.rstrip("\n\x1a\0")))
+            size += len(text)
+        if size > _CHUNK_CHARACTERS and len(chunk) >= 4:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk
+
+
+def _usual_shape(lines: Iterable[Line], dialect: Dialect) -> _Shape:
+    """The shape of line that holds most numbers. Of equals the later, as headers come first."""
+    weights: Counter[_Shape] = Counter()
+    for _, text in lines:
+        cells = [] if text.startswith(COMMENT) else dialect.split(text)
+        while cells and not cells[-1]:
+            cells.pop()
+        values = [dialect.number(cell) for cell in cells]
+        words = frozenset(i for i, value in enumerate(values) if value is None)
+        count = sum(value is not None and not math.isnan(value) for value in values)
+        if count and count >= len(words):
+            weights[_Shape(len(cells), words)] += count
+    if not weights:
+        raise FileError("it holds no table of numbers")
+    return max(reversed(weights), key=weights.__getitem__)
+
+
+class _Body:
+    """Parses data lines. Other lines are a footer, unless more data follow them."""
+
+    def __init__(self, dialect: Dialect, shape: _Shape) -> None:
+        self.headers: set[str] = set()
+        self._dialect = dialect
+        self._shape = shape
+        self._numeric = [i for i in range(shape.width) if i not in shape.text_columns]
+        self._footer: list[Line] = []
+
+    def row(self, text: str) -> list[float] | None:
+        cells = self._dialect.split(text)
+        width = self._shape.width
+        if text.startswith(COMMENT) or len(cells) < width or any(cells[width:]):
+            return None
+        values = [self._dialect.number(cell) for cell in cells[:width]]
+        if any(values[i] is None for i in self._numeric):
+            return None
+        words = self._shape.text_columns
+        return [math.nan if v is None or i in words else v for i, v in enumerate(values)]
+
+    def parse(self, lines: list[Line]) -> Floats:
+        if (block := self._parse_quickly(lines)) is not None:
+            return block
+        rows = []
+        for number, text in lines:
+            if (row := self.row(text)) is not None:
+                if self._footer:
+                    raise FileError(self._fault(self._footer[0]) + "; mend or delete that line")
+                rows.append(np.array(row))
+            elif not text.startswith(COMMENT) and text.strip() not in self.headers:
+                self._footer.append((number, text))
+                if len(self._footer) > _HEAD_LINES:
+                    raise FileError(self._fault(self._footer[0]))
+        return np.array(rows).reshape(-1, self._shape.width)
+
+    def warnings(self) -> tuple[str, ...]:
+        """A footer is passed over in silence, unless it looks like data."""
+        broken = [line for line in self._footer if self._looks_like_data(line[1])]
+        if len(broken) > 2:
+            raise FileError(self._fault(broken[0]) + "; a file may hold only one table")
+        return tuple(f"{self._fault(line)}, so it was left out" for line in broken)
+
+    def _looks_like_data(self, text: str) -> bool:
+        values = [self._dialect.number(cell) for cell in self._dialect.split(text) if cell]
+        return 2 * values.count(None) < len(values)
+
+    def _parse_quickly(self, lines: list[Line]) -> Floats | None:
+        """numpy's parser, for the usual run of plain numbers."""
+        texts = [text.rstrip(" \t,;|") for _, text in lines]
+        if self._footer or self._shape.text_columns:
+            return None
+        if self._dialect.decimal_comma:
+            if self._dialect.separator == "," or any("." in text for text in texts):
+                return None
+            texts = [text.replace(",", ".") for text in texts]
+        try:
+            block = np.loadtxt(texts, delimiter=self._dialect.separator, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return block if block.shape[1] == self._shape.width else None
+
+    def _fault(self, line: Line) -> str:
+        number, text = line
+        cells = self._dialect.split(text)
+        for i, cell in enumerate(cells):
+            if i not in self._shape.text_columns and self._dialect.number(cell) is None:
+                return f"line {number}, column {i + 1}: {cell!r:.40} is not a number"
+        return f"line {number} has {len(cells)} cells where the others have {self._shape.width}"
