@@ -1,0 +1,3 @@
+from osu_daemon.cli._app import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `osu` command. Each command imports what it needs, so that `--help` is quick."""

@@ -1,0 +1,35 @@
+"""The commands of `osu`."""
+
+from typing import Annotated
+
+import typer
+
+from osu_daemon.cli._common import new_app, run_app
+from osu_daemon.cli._files import convert, unmix
+from osu_daemon.cli._serve import serve
+from osu_daemon.cli._tail import tail
+
+app = new_app("Unmix Raman spectra while they are measured.")
+for command in (serve, tail, unmix, convert):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        import osu_daemon
+
+        print(f"osu-daemon {osu_daemon.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    run_app(app)

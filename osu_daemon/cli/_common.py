@@ -1,0 +1,96 @@
+"""What `osu` and `osu-sim` share: options, progress bars, and errors without tracebacks."""
+
+import io
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+    from osu_daemon.files._recording import Recording
+
+
+Layout = Literal["rows", "columns"]
+Decimal = Literal["point", "comma"]
+
+
+class CommandError(Exception):
+    """Ends a command with this message."""
+
+
+File = Annotated[Path, typer.Argument(help="A recording: .npz, .npy or a text table.")]
+Config = Annotated[Path | None, typer.Option("--config", help="A TOML file of settings.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the output file if it exists.")]
+LayoutOption = Annotated[
+    Layout | None, typer.Option("--layout", help="How a table's spectra lie, if it is ambiguous.")
+]
+DecimalOption = Annotated[
+    Decimal | None, typer.Option("--decimal", help="A table's decimal mark, if it is ambiguous.")
+]
+Components = Annotated[
+    int | None, typer.Option("--components", "-k", help="The number of pure compounds, 1 to 32.")
+]
+Method = Annotated[str | None, typer.Option("--method", help="The unmixing method: paper.")]
+Closure = Annotated[
+    bool | None,
+    typer.Option("--closure/--no-closure", help="Whether all spectra have the same brightness."),
+]
+
+
+def new_app(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def run_app(app: typer.Typer) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe cannot encode every file name
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except Exception as error:
+        from osu_daemon import FileError, UnmixingError, WireError
+        from osu_daemon.service._settings import SettingsError
+
+        expected = (CommandError, FileError, SettingsError, TimeoutError, UnmixingError, WireError)
+        if not isinstance(error, expected):
+            raise
+        note(f"Error: {error}")
+        sys.exit(1)
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Someone else's text, without the control characters that a terminal would obey."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def progress_bar() -> "Progress":
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    label = TextColumn("{task.description}", markup=False)
+    columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+
+
+def read_file(path: Path, layout: Layout | None, decimal: Decimal | None) -> "Recording":
+    from osu_daemon import read
+
+    recording = read(path, layout=layout, decimal=decimal)
+    for warning in recording.warnings:
+        note(f"Warning: {path}: {warning}")
+    count, channels = recording.spectra.shape
+    note(f"Read {count} spectra of {channels} channels from {path}")
+    return recording

@@ -1,0 +1,92 @@
+"""`osu tail`."""
+
+import json
+import signal
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from osu_daemon.cli._common import Config, note, printable
+
+if TYPE_CHECKING:
+    from osu_daemon.wire._messages import Status
+    from osu_daemon.wire._subscriber import Output
+
+_SILENCE_SECONDS = 3.0
+
+
+def tail(
+    endpoint: Annotated[
+        str | None, Option(help="The daemon's output.", show_default="port 5556")
+    ] = None,
+    config: Config = None,
+    as_json: Annotated[bool, Option("--json", help="Print every message as a JSON line.")] = False,
+    until_end: Annotated[bool, Option("--until-end", help="Exit when a run next ends.")] = False,
+) -> None:
+    """Print the daemon's results as they come."""
+    from osu_daemon import Status, Subscriber
+    from osu_daemon.service._settings import Connection, load
+
+    settings = load(Connection, config, output=endpoint)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    topics = settings.topics.model_dump()
+    shown, silent, seen_a_run = None, False, False
+    with Subscriber(settings.output, topics=topics) as subscriber, suppress(KeyboardInterrupt):
+        while True:
+            try:
+                message = subscriber.receive(_SILENCE_SECONDS)
+            except TimeoutError as error:
+                if not silent:
+                    note(f"Waiting: {error}")
+                silent = True
+                continue
+            silent = False
+            if as_json:
+                print(_as_json(message), flush=True)
+            elif not (isinstance(message, Status) and message == shown):
+                print(_as_text(message), flush=True)
+            if isinstance(message, Status):
+                shown = message
+                seen_a_run |= message.state in ("warming_up", "running")
+                if until_end and seen_a_run and message.state in ("finished", "failed", "stopped"):
+                    return
+
+
+def describe(status: "Status") -> str:
+    counts = (
+        "processed",
+        "rejected",
+        "missing",
+        "duplicates",
+        "backlog",
+        "over_budget",
+        "degraded",
+    )
+    parts = [f"{getattr(status, name)} {name.replace('_', ' ')}" for name in counts]
+    if status.latency_p50_ms is not None:
+        parts.append(f"latency {status.latency_p50_ms:.2f} ms (p99 {status.latency_p99_ms:.2f})")
+    if status.last_error:
+        parts.append(f"last error: {status.last_error}")
+    run = f"run {status.run} " if status.run else ""
+    return printable(f"{run}{status.state}: {', '.join(parts)}")
+
+
+def _as_json(message: "Output") -> str:
+    return json.dumps({"topic": message.kind, **message.__dict__}, default=lambda a: a.tolist())
+
+
+def _as_text(message: "Output") -> str:
+    from osu_daemon import Concentrations, Status
+
+    if isinstance(message, Status):
+        return f"status          {describe(message)}"
+    if isinstance(message, Concentrations):
+        values = " ".join(f"{value:.3f}" for value in message.values)
+        return printable(
+            f"concentrations  {message.seq:>6}  {values}  scale {message.scale:<8.3g} "
+            f"residual {message.residual:.3f}  {message.latency_ms:.2f} ms "
+            + " ".join(message.flags)
+        )
+    bands = ", ".join(f"{message.axis[spectrum.argmax()]:.6g}" for spectrum in message.spectra)
+    return printable(f"pure_spectra    {message.seq:>6}  strongest at {bands} {message.axis_unit}")

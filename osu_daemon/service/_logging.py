@@ -1,0 +1,72 @@
+"""The daemon's log: readable on a terminal, JSON elsewhere, and never a flood."""
+
+import logging
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import structlog
+
+log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
+
+_QUIET_SECONDS = 5.0
+_MOST_CAUSES = 50
+_PARTICULARS = re.compile(r"'.*'|\".*\"|[\d.]+")
+
+
+def configure(level: str) -> None:
+    terminal = sys.stderr.isatty()
+    processors: list[structlog.typing.Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="%H:%M:%S" if terminal else "iso", utc=not terminal),
+        structlog.processors.format_exc_info,
+        structlog.dev.ConsoleRenderer(
+            colors=sys.platform != "win32", repr_native_str=True, sort_keys=False
+        )
+        if terminal
+        else structlog.processors.JSONRenderer(),
+    ]
+    structlog.configure(
+        processors,
+        wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+    )
+
+
+@dataclass
+class _Repeats:
+    since: float
+    fields: dict[str, Any]
+    count: int = 0
+
+
+class Warnings:
+    """Logs each kind of cause at once, then at most every five seconds with a count."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._recent: dict[tuple[str, str], _Repeats] = {}
+
+    def warn(self, event: str, cause: str, **fields: Any) -> None:
+        fields = {"cause": cause, **fields}
+        key = (event, _PARTICULARS.sub("", cause))
+        if key not in self._recent and len(self._recent) >= _MOST_CAUSES:
+            key = (event, "")
+        if repeats := self._recent.get(key):
+            repeats.count += 1
+            repeats.fields = fields
+        else:
+            self._recent[key] = _Repeats(self._clock(), fields)
+            log.warning(event, **fields)
+
+    def flush(self, *, everything: bool = False) -> None:
+        """Report what was held back."""
+        now = self._clock()
+        for key, repeats in list(self._recent.items()):
+            if everything or now - repeats.since >= _QUIET_SECONDS:
+                del self._recent[key]
+                if repeats.count:
+                    log.warning(key[0], **repeats.fields, repeats=repeats.count)
+                    self._recent[key] = _Repeats(now, repeats.fields)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from osu_daemon.unmixing import metrics
+from tests.support import mixtures, run, unmixed
+
+SPECTRA, _ = mixtures()
+
+
+def test_unmix_keeps_rows_aligned_around_bad_spectra(tmp_path):
+    spectra = SPECTRA.copy()
+    spectra[4], spectra[50, 3] = 0, np.nan
+    np.savetxt(tmp_path / "in.csv", spectra, delimiter=",")
+    done = run("osu", "unmix", tmp_path / "in.csv", "-k", 3, "--out", tmp_path / "out.npz")
+    assert "skipped 2 spectra" in done.stderr
+    result = np.load(tmp_path / "out.npz")
+    good = np.isfinite(result["scale"])
+    assert np.flatnonzero(~good).tolist() == [4, 50]
+    assert_array_equal(result["pure_spectra"], unmixed(spectra[good], 3).pure_spectra)
+    fit = result["concentrations"][good], result["pure_spectra"], result["scale"][good]
+    assert metrics.reconstruction_error(spectra[good], *fit) < 0.15
+
+
+def test_convert_replaces_a_file_only_when_asked(tmp_path):
+    np.save(tmp_path / "in.npy", SPECTRA)
+    (out := tmp_path / "out.npz").write_text("precious")
+    assert "--force" in run("osu", "convert", tmp_path / "in.npy", out, status=1).stderr
+    assert out.read_text() == "precious"
+    run("osu", "convert", tmp_path / "in.npy", out, "--force")
+    assert_array_equal(np.load(out)["spectra"], SPECTRA)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("unmix absent.csv -k 3 --out r.npz", "absent.csv: no such file"),
+        ("unmix two.npy --out r.npz", "pass -k N"),
+        ("unmix two.npy -k 3 --out r.npz", "2 usable spectra"),
+        ("unmix two.npy -k 2 --out r.xyz", ".npz"),
+        ("unmix two.npy -k 2 --out absent/r.npz", "no folder"),
+        ("serve -k 33", "less than or equal to 32"),
+        ("tail --endpoint 5556", "write it like tcp://"),
+    ],
+)
+def test_errors_are_plain(tmp_path, arguments, cause):
+    np.save(tmp_path / "two.npy", SPECTRA[:2])
+    assert cause in run("osu", *arguments.split(), status=1, cwd=tmp_path).stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["two.npy"]
