@@ -1,0 +1,3 @@
+from osu_sim._cli import main
+
+main()

@@ -1,0 +1,136 @@
+"""The commands of `osu-sim`."""
+
+import math
+import signal
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, BadParameter, Option
+
+from osu_daemon.cli._common import (
+    Config,
+    DecimalOption,
+    File,
+    Force,
+    LayoutOption,
+    new_app,
+    note,
+    progress_bar,
+    read_file,
+    run_app,
+)
+
+app = new_app("Simulated samples and instruments for osu-daemon.")
+
+
+SceneName = Literal["sd1", "sd2", "powder", "reaction"]
+Order = Literal["p1", "p2"]
+
+
+def _finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise BadParameter("give a finite number")
+    return value
+
+
+Seed = Annotated[int, Option(min=0, help="Seeds every random choice.")]
+Count = Annotated[int | None, Option(min=10, max=1_000_000, help="The number of spectra.")]
+Rate = Annotated[float, Option(min=0, callback=_finite, help="Spectra a second; 0 is flat out.")]
+
+
+@app.command()
+def generate(
+    scene: Annotated[SceneName, Argument(case_sensitive=False)],
+    out: Annotated[Path, Option(help="The .npz file to write.")],
+    seed: Seed = 0,
+    count: Count = None,
+    spikes: Annotated[
+        float, Option(min=0, max=1, callback=_finite, help="The share of spectra with a spike.")
+    ] = 0.0,
+    fluorescence: Annotated[
+        float, Option(min=0, max=1000, callback=_finite, help="Background area over Raman area.")
+    ] = 0.0,
+    force: Force = False,
+) -> None:
+    """Write a simulated recording with its truth."""
+    from osu_daemon.files._write import check_target, write
+    from osu_sim import _scenes
+
+    check_target(out, force)
+    made = _scenes.generate(scene, seed, count, spikes, fluorescence)
+    write(out, made.arrays(), force)
+    flags = f"-k {len(made.reference)}{' --closure' if made.closure else ''}"
+    print(f"Wrote {len(made.scale)} spectra to {out}. Unmix them with {flags}")
+
+
+@app.command()
+def replay(
+    file: File,
+    order: Annotated[
+        Order, Option(case_sensitive=False, help="p1: every spectrum. p2: the essential ones.")
+    ] = "p1",
+    rate: Rate = 200.0,
+    endpoint: Annotated[
+        str | None, Option(help="The daemon's input.", show_default="port 5555")
+    ] = None,
+    shuffle: Annotated[bool, Option("--shuffle", help="Play p1 in a random order.")] = False,
+    seed: Seed = 0,
+    essential: Annotated[int, Option(min=1, help="Spectra that p2 plays (N_ess).")] = 340,
+    clusters: Annotated[int, Option(min=1, help="Clusters that p2 draws from (J).")] = 50,
+    run: Annotated[str | None, Option(help="The run's name.", show_default="unique")] = None,
+    timeout: Annotated[
+        float | None,
+        Option(
+            min=0, callback=_finite, help="Seconds to wait for a daemon.", show_default="no end"
+        ),
+    ] = None,
+    connect: Annotated[
+        bool | None, Option("--connect/--bind", help="Connect to a daemon that has --bind-input.")
+    ] = None,
+    config: Config = None,
+    layout: LayoutOption = None,
+    decimal: DecimalOption = None,
+) -> None:
+    """Play a recording to the daemon, as an instrument would."""
+    from osu_daemon.service._settings import Connection, load
+    from osu_sim import _ordering, _replay
+
+    settings = load(Connection, config, input=endpoint, bind_input=connect)
+    recording = read_file(file, layout, decimal)
+    if order == "p2":
+        rows = _ordering.p2(recording.spectra, essential, clusters, seed)
+    else:
+        rows = _ordering.p1(len(recording.spectra), shuffle, seed)
+    with _replay.publisher_for(
+        recording,
+        settings.input,
+        run=run,
+        bind=not settings.bind_input,
+        timeout=timeout,
+        topics=settings.topics.model_dump(),
+    ) as publisher:
+        note(f"Waiting for the daemon on {publisher.endpoint}")
+        publisher.wait()
+        with progress_bar() as progress:
+            task = progress.add_task("Playing", total=len(rows))
+            for _ in _replay.play(recording, rows, publisher, rate):
+                progress.advance(task)
+    print(f"Sent {len(rows)} spectra as run {publisher.run}")
+
+
+@app.command()
+def demo(
+    scene: Annotated[SceneName, Option(case_sensitive=False)] = "powder",
+    rate: Rate = 400.0,
+    seed: Seed = 0,
+    count: Count = None,
+) -> None:
+    """Run a daemon and a simulated instrument, and compare the result with the truth."""
+    from osu_sim import _demo, _scenes
+
+    _demo.run_demo(_scenes.generate(scene, seed, count), rate)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    run_app(app)

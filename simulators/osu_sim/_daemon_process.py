@@ -1,0 +1,78 @@
+"""A daemon of our own, in a separate process."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Self
+
+from osu_daemon.cli._common import CommandError
+
+_STOP_SECONDS = 20
+
+
+class DaemonProcess:
+    """Runs `osu serve` with these arguments, and waits until it is ready.
+
+    The user's `OSU_*` variables are meant for their real daemon, and are not passed on.
+    """
+
+    def __init__(self, *arguments: str, environment: Mapping[str, str] | None = None) -> None:
+        inherited = {key: value for key, value in os.environ.items() if not key.startswith("OSU_")}
+        self.log: list[dict[str, Any]] = []
+        self._changed = threading.Condition()
+        self._silent = False
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "osu_daemon", "serve", *arguments],
+            env=inherited | dict(environment or {}),
+            stdin=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+        )
+        self._reader = threading.Thread(target=self._read_log, daemon=True)
+        self._reader.start()
+        try:
+            self.endpoints = self.wait_for("ready")
+        except BaseException:
+            self.stop()
+            raise
+
+    def wait_for(self, event: str) -> dict[str, Any]:
+        """The first log entry of this event."""
+        with self._changed:
+            while True:
+                for entry in self.log:
+                    if entry["event"] == event:
+                        return entry
+                if self._silent:
+                    raise CommandError(f"the daemon ended: {self.log[-1:]}")
+                self._changed.wait(0.2)
+
+    def stop(self) -> int:
+        self.process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(_STOP_SECONDS)
+        self.process.kill()
+        self._reader.join()
+        return self.process.wait()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _read_log(self) -> None:
+        assert self.process.stderr
+        with self.process.stderr as lines:
+            for line in lines:
+                with self._changed:
+                    self.log.append(
+                        json.loads(line) if line[:2] == '{"' else {"event": line.strip()}
+                    )
+                    self._changed.notify_all()
+        self._silent = True

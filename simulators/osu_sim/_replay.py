@@ -1,0 +1,48 @@
+"""Playing a recording as an instrument would."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from osu_daemon import Publisher, Recording
+
+T = TypeVar("T")
+
+# Further behind than this, the pace starts afresh. Catching up would be a burst.
+_MOST_BEHIND = 0.05
+
+
+def publisher_for(recording: Recording, endpoint: str, **options: Any) -> Publisher:
+    return Publisher(endpoint, axis=recording.axis, axis_unit=recording.axis_unit, **options)
+
+
+def play(
+    recording: Recording, rows: Iterable[int], publisher: Publisher, rate: float
+) -> Iterator[int]:
+    """Send these rows at `rate` a second (0 is flat out), and yield each once it is sent."""
+    for row in paced(rows, rate):
+        publisher.send(
+            recording.spectra[row],
+            position=None if recording.positions is None else recording.positions[row],
+            time=None if recording.times is None else recording.times[row],
+        )
+        publisher.wait()
+        yield row
+
+
+def paced(
+    items: Iterable[T],
+    rate: float,
+    clock: Callable[[], float] = time.perf_counter,
+    sleep: Callable[[float], None] = time.sleep,
+) -> Iterator[T]:
+    """Yield on a fixed schedule, so that the time each item takes does not add up."""
+    due = clock()
+    for item in items:
+        early = due - clock()
+        if early > 0:
+            sleep(early)
+        elif early < -_MOST_BEHIND:
+            due = clock()
+        yield item
+        due += 1 / rate if rate else 0.0
