@@ -1,0 +1,100 @@
+"""Cosmic-spike removal.
+
+A spike is narrow, positive, unexplained by the model, sharper than a band, and does not come back.
+A lone narrow feature that could be a band stays in its spectrum, but is learned only once it has
+come back: one spike in the model would cost a whole component.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from osu_daemon.cleaning._signal import Floats, Signal
+from osu_daemon.cleaning._spike_shapes import SIGNIFICANT, Feature, find_features, screen
+
+_FEWEST_CHANNELS = 32
+_MOST_SPIKES = 10
+_ADAPTATION = 0.02
+# A feature has come back if rays would repeat it by chance less often than this.
+_CHANCE_IF_SHARP, _CHANCE_IF_BAND_LIKE = 3e-5, 3e-3
+
+
+class Despiker:
+    """A cleaning step. Keep `directions` [R, L], orthonormal, up to date with the model."""
+
+    def __init__(self, channels: int) -> None:
+        self.directions = np.zeros((0, channels))
+        self.profile = np.ones(channels)
+        self.count = 0
+        self.sightings: deque[tuple[int, float]] = deque(maxlen=256)
+
+    def __call__(self, signal: Signal) -> None:
+        self.count += 1
+        self.inspect(signal, remember=True)
+
+    def warm_up(self, signals: list[Signal], rank: int) -> None:
+        """Clean the first spectra, with each other for a model."""
+        spectra = np.array([signal.values for signal in signals])
+        smooth = median_filter(spectra, size=(1, 11), mode="mirror")
+        excess = spectra - smooth
+        # For that model, leave out narrow features far higher than any in other spectra.
+        others = np.sort(np.abs(excess), axis=0)[max(len(signals) - 3, 0)]
+        limit = 4 * np.maximum(others, 1.5 * np.median(np.abs(excess), axis=1, keepdims=True))
+        suspect = excess > limit
+        rough = spectra[~suspect.any(axis=1)]
+        if 3 * len(rough) < len(spectra):
+            rough = np.where(suspect, smooth, spectra)
+        self.directions = np.linalg.svd(rough, full_matrices=False)[2][:rank].copy()
+        if len(self.profile) >= _FEWEST_CHANNELS:
+            for values in rough:
+                screen(values, self.directions, self.profile, 0.1)
+        for signal in signals:
+            self(signal)
+
+    def inspect(self, signal: Signal, *, remember: bool) -> None:
+        values, profile = signal.values, self.profile
+        if len(values) < _FEWEST_CHANNELS or signal.unsaturated is not None:
+            return
+        if screen(values, self.directions, profile, _ADAPTATION if remember else 0.0) < SIGNIFICANT:
+            return
+        features, fitted = find_features(values, self.directions, profile, _MOST_SPIKES + 2)
+        new = [feature for feature in features if not (remember and self._came_back(feature))]
+        if remember:
+            self.sightings.extend((self.count, feature.centre) for feature in features[:3])
+        if len(features) > _MOST_SPIKES:
+            return
+        if spikes := [feature for feature in new if feature.sharp]:
+            signal.values = _patched(values, fitted, spikes)
+            signal.flags += ("spike",)
+        doubtful = [feature for feature in new if not feature.sharp]
+        if 0 < len(doubtful) <= 2 and len(new) == len(features):
+            trusted = _patched(signal.values, fitted, doubtful)
+            # If much else is unexplained too, this is a new compound, and its bands are real.
+            rest = trusted - fitted
+            if rest[1:] @ rest[:-1] < 0.1 * np.sum((signal.values - trusted) ** 2):
+                signal.trusted = trusted
+
+    def _came_back(self, feature: Feature) -> bool:
+        tolerance, chance = (0.4, _CHANCE_IF_SHARP) if feature.sharp else (1, _CHANCE_IF_BAND_LIKE)
+        here = [when for when, at in self.sightings if abs(at - feature.centre) <= tolerance]
+        if not here:
+            return False
+        full = len(self.sightings) == self.sightings.maxlen
+        watched = self.count - (self.sightings[0][0] if full else 0) + 50
+        rate = (len(self.sightings) - len(here) + 0.5) / watched * 2 * tolerance / len(self.profile)
+        return any(
+            (rate * max(self.count - when, 1)) ** times / math.factorial(times) < chance
+            for times, when in enumerate(reversed(here[-6:]), 1)
+        )
+
+
+def _patched(values: Floats, fitted: Floats, features: list[Feature]) -> Floats:
+    """Replace the features by the fit, shifted to meet the spectrum on either side."""
+    patched = values.copy()
+    for feature in features:
+        start, stop = feature.channels.start, feature.channels.stop
+        beside = [i for i in (start - 2, start - 1, stop, stop + 1) if 0 <= i < len(values)]
+        patched[start:stop] = fitted[start:stop] + np.median(values[beside] - fitted[beside])
+    return patched
