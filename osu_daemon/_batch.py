@@ -1,6 +1,6 @@
 """A whole recording through the pipeline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from osu_daemon._pipeline import Pipeline, compile_kernels
+from osu_daemon._references import References
+from osu_daemon.files._recording import Recording
 from osu_daemon.unmixing._checks import checked
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats, UnmixingError
@@ -15,21 +17,22 @@ from osu_daemon.unmixing._types import Floats, UnmixingError
 
 @dataclass(frozen=True)
 class Batch:
+    pipeline: Pipeline
     arrays: dict[str, Any]
     skipped: dict[int, str]
 
-    @property
-    def median_residual(self) -> float:
-        return float(np.nanmedian(self.arrays["residual"]))
 
-
-def unmix_all(spectra: Floats, options: Options, advance: Callable[[], None]) -> Batch:
-    """Stream `spectra` [N, L], then solve each under the final pure spectra.
+def unmix_all(
+    recording: Recording, options: Options, references: References, advance: Callable[[], None]
+) -> Batch:
+    """Stream a recording, then solve each spectrum under the final pure spectra.
 
     A spectrum that the daemon would reject is skipped, and its row of results is NaN.
     """
-    pipeline = Pipeline(options)
-    skipped = {}
+    spectra = recording.spectra
+    axis = None if recording.axis_unit == "channel" else recording.axis
+    pipeline = Pipeline(options, spectra.shape[1], axis, references)
+    skipped, live_flags = {}, []
     compile_kernels(options)
     with threadpool_limits(1):
         for row, spectrum in enumerate(spectra):
@@ -38,23 +41,47 @@ def unmix_all(spectra: Floats, options: Options, advance: Callable[[], None]) ->
             except UnmixingError as error:
                 skipped[row] = str(error)
             else:
-                pipeline.measure(values)
+                live_flags += [result.flags for result in pipeline.measure(values)]
                 pipeline.learn()
             advance()
         if len(skipped) == len(spectra):
             raise UnmixingError(f"no spectrum can be used; in the first, {skipped[0]}")
-        pipeline.finish()
-        concentrations = np.full((len(spectra), options.components), np.nan)
-        scale, residual = np.full((2, len(spectra)), np.nan)
-        for row, spectrum in enumerate(spectra):
-            if row not in skipped:
-                result = pipeline.solve(spectrum)
-                concentrations[row] = result.concentrations
-                scale[row], residual[row] = result.scale, result.residual
-    arrays = {
-        "pure_spectra": pipeline.pure_spectra,
+        live_flags += [result.flags for result in pipeline.finish()]
+        flags = iter(live_flags)
+        rows = (
+            (None, ("rejected",)) if row in skipped else (spectrum, next(flags))
+            for row, spectrum in enumerate(spectra)
+        )
+        arrays = final_results(pipeline, rows, len(spectra))
+    arrays |= {"axis": recording.axis[pipeline.kept]}
+    return Batch(pipeline, arrays, skipped)
+
+
+def final_results(
+    pipeline: Pipeline, rows: Iterable[tuple[Floats | None, Iterable[str]]], count: int
+) -> dict[str, Any]:
+    """The model, and the results under it of `count` raw spectra with their live flags."""
+    model = pipeline.model
+    concentrations, errors = np.full((2, count, pipeline.options.components), np.nan)
+    scale, residual = np.full((2, count), np.nan)
+    flags = []
+    for row, (spectrum, live) in enumerate(rows):
+        if spectrum is not None:
+            result = pipeline.solve(pipeline.clean(spectrum))
+            concentrations[row], errors[row] = result.concentrations, result.errors
+            scale[row], residual[row] = result.scale, result.residual
+            live = [*(f for f in live if f not in ("spike", "no_signal")), *result.flags]
+        flags.append(" ".join(dict.fromkeys(live)))
+    names, similarities = pipeline.names()
+    return {
+        "pure_spectra": model.pure_spectra,
+        "std": model.std,
+        "names": np.array(names),
+        "similarities": np.array(similarities, dtype=float),
+        "active": model.pure_spectra.any(axis=1),
         "concentrations": concentrations,
+        "errors": None if model.std is None else errors,
         "scale": scale,
         "residual": residual,
+        "flags": np.array(flags),
     }
-    return Batch(arrays, skipped)

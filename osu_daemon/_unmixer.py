@@ -1,60 +1,135 @@
 """The unmixing as a library: no sockets, and the same numbers as the daemon."""
 
+from os import PathLike
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
-from osu_daemon._pipeline import Pipeline
+from osu_daemon._pipeline import Pipeline, too_short
+from osu_daemon._references import load_references
 from osu_daemon.unmixing._checks import checked
 from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import Floats, Result, UnmixingError
 
 
 class Unmixer:
-    """Learns pure spectra from a stream of mixtures, one spectrum at a time.
+    """Cleans a stream of mixtures and learns their pure spectra, one spectrum at a time.
+
+    The properties of the model raise `UnmixingError` until `ready`.
 
     Args:
-        components: The number of pure spectra, K, from 1 to 32.
-        method: "paper" is KF-OSU as published.
+        components: The most pure spectra to find, K, from 1 to 32. It includes known ones.
+        method: "anchored", or "paper" for KF-OSU as published.
         closure: True if every spectrum is a mixture at one fixed brightness. Otherwise brightness
             is free, the pure spectra have equal area, and concentrations are shares of the signal.
+        axis: The spectral axis [L]. Needed to crop, and to resample files of other spectra.
+        known: Spectra to hold fixed: files, or arrays [L], in a list or a mapping by name.
+        dark: A spectrum to subtract: a file or an array [L].
         **settings: The other unmixing settings of docs/settings.md.
     """
 
     def __init__(
-        self, components: int, method: str = "paper", closure: bool = False, **settings: Any
+        self,
+        components: int,
+        method: str = "anchored",
+        closure: bool = False,
+        *,
+        axis: ArrayLike | None = None,
+        known: Any = None,
+        dark: Any = None,
+        **settings: Any,
     ) -> None:
+        if isinstance(settings.get("library"), PathLike):
+            settings["library"] = str(settings["library"])
         given = {"components": components, "method": method, "closure": closure, **settings}
         try:
             self._options = Options.model_validate(given)
         except ValidationError as error:
             raise UnmixingError(explain(error, Options.model_fields)) from None
-        self._pipeline = Pipeline(self._options)
+        self._references = load_references(self._options, known=known, dark=dark)
+        self._axis: Floats | None = None
         self._channels: int | None = None
+        self._pipeline: Pipeline | None = None
+        if axis is not None:
+            try:
+                self._axis = checked(axis, components, None)
+            except UnmixingError as error:
+                raise UnmixingError(f"the axis cannot be used: {error}") from None
+            self._begin(len(self._axis))
 
     @property
     def ready(self) -> bool:
         """Whether the warm-up is over, so that there are pure spectra."""
-        return self._pipeline.ready
+        return self._pipeline is not None and self._pipeline.ready
 
     @property
     def pure_spectra(self) -> Floats:
-        """A copy of the current estimate [K, L]. Raises `UnmixingError` until `ready`."""
-        return self._pipeline.pure_spectra.copy()
+        """A copy of the current estimate [K, L]. An inactive component is all zero."""
+        return self._begun().model.pure_spectra.copy()
+
+    @property
+    def std(self) -> Floats | None:
+        """The pure spectra's standard errors [K, L]. None for the `paper` method."""
+        return self._begun().model.std
+
+    @property
+    def axis(self) -> Floats:
+        """The pure spectra's axis, after cropping. Channel numbers if no axis was given."""
+        kept = self._begun().kept
+        return kept.astype(np.float64) if self._axis is None else self._axis[kept]
+
+    @property
+    def active(self) -> list[bool]:
+        """Which components have been seen."""
+        return [bool(spectrum.any()) for spectrum in self._begun().model.pure_spectra]
+
+    @property
+    def names(self) -> list[str]:
+        """Each component's known name or library match, or else "component 1" and so on."""
+        return self._begun().names()[0]
+
+    @property
+    def similarities(self) -> list[float | None]:
+        """How close each learned component's best library match is; 1 is perfect."""
+        return self._begun().names()[1]
+
+    @property
+    def settled(self) -> bool:
+        """Whether the pure spectra have stopped moving."""
+        return self._pipeline is not None and self._pipeline.settled
+
+    @property
+    def too_few_components(self) -> bool:
+        """Whether the data clearly hold more than `components` compounds."""
+        return self._pipeline is not None and self._pipeline.too_few_components
 
     def update(self, spectrum: ArrayLike) -> Result | None:
         """Learn from a spectrum [L] and return its result, or None during the warm-up."""
         values = checked(spectrum, self._options.components, self._channels)
-        self._channels = len(values)
-        results = self._pipeline.measure(values)
-        self._pipeline.learn()
+        pipeline = self._pipeline or self._begin(len(values))
+        results = pipeline.measure(values)
+        pipeline.learn()
         return results[-1] if results else None
 
     def solve(self, spectrum: ArrayLike) -> Result:
         """The result of a spectrum [L] under the current pure spectra, without learning from it."""
-        return self._pipeline.solve(checked(spectrum, self._options.components, self._channels))
+        values = checked(spectrum, self._options.components, self._channels)
+        return self._begun().solve(self._begun().clean(values))
 
     def finish(self) -> None:
-        """Say that the stream has ended. A warm-up that was cut short is solved as it stands."""
+        """End the stream: solve a warm-up that was cut short, or anchor once more."""
+        if self._pipeline is None:
+            raise too_short(0, self._options.components)
         self._pipeline.finish()
+
+    def _begin(self, channels: int) -> Pipeline:
+        self._pipeline = Pipeline(self._options, channels, self._axis, self._references)
+        self._channels = channels
+        return self._pipeline
+
+    def _begun(self) -> Pipeline:
+        if self._pipeline is None:
+            raise UnmixingError("there is no model yet; call update() with some spectra first")
+        return self._pipeline

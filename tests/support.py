@@ -24,10 +24,21 @@ def mixtures(count=100, components=3, channels=64, seed=0, noise=1.0):
     return clean + noise * rng.standard_normal(clean.shape), pure
 
 
+def bands(centres, width=8, channels=256):
+    """One spectrum for each list of centres, of Gaussian bands this wide at half height."""
+    axis = np.arange(channels)
+    return np.array(
+        [sum(1000 * 0.5 ** (2 * (axis - c) / width) ** 2 for c in cs) for cs in centres]
+    )
+
+
+def results_of(unmixer, spectra):
+    return [unmixer.update(spectrum) for spectrum in spectra]
+
+
 def unmixed(spectra, components, **settings):
     unmixer = Unmixer(components, **settings)
-    for spectrum in spectra:
-        unmixer.update(spectrum)
+    results_of(unmixer, spectra)
     unmixer.finish()
     return unmixer
 

@@ -1,5 +1,7 @@
 """The contract that every method keeps."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -14,7 +16,7 @@ SPECTRA, PURE = mixtures(120)
 NOISE = np.random.default_rng(0).standard_normal((200, 64))
 
 
-@pytest.fixture(params=[("paper", False), ("paper", True)], ids=str, scope="module")
+@pytest.fixture(params=list(product(["anchored", "paper"], [False, True])), ids=str, scope="module")
 def mode(request):
     return dict(zip(("method", "closure"), request.param, strict=True))
 
@@ -120,6 +122,7 @@ HARD = {
     "fewer real components": (mixtures(components=2, noise=0)[0], 6),
     "one component": (SPECTRA, 1),
     "one spectrum repeated": (np.tile(SPECTRA[0], (1000, 1)), 3),
+    "500 background pixels first": (np.vstack((*[NOISE] * 2, NOISE[:100], SPECTRA)), 3),
     "flat": (np.ones((50, 64)), 3),
     "noise with a negative mean": (NOISE - 0.5, 3),
     "all negative": (-SPECTRA, 3),

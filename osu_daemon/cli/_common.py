@@ -30,14 +30,6 @@ LayoutOption = Annotated[
 DecimalOption = Annotated[
     Decimal | None, typer.Option("--decimal", help="A table's decimal mark, if it is ambiguous.")
 ]
-Components = Annotated[
-    int | None, typer.Option("--components", "-k", help="The number of pure compounds, 1 to 32.")
-]
-Method = Annotated[str | None, typer.Option("--method", help="The unmixing method: paper.")]
-Closure = Annotated[
-    bool | None,
-    typer.Option("--closure/--no-closure", help="Whether all spectra have the same brightness."),
-]
 
 
 def new_app(description: str) -> typer.Typer:

@@ -1,17 +1,16 @@
 """`osu serve`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-from osu_daemon.cli._common import Closure, Components, Config, Method
+from osu_daemon.cli._common import Config
+from osu_daemon.cli._unmixing_flags import with_unmixing_flags
 
 
+@with_unmixing_flags
 def serve(
     config: Config = None,
-    components: Components = None,
-    method: Method = None,
-    closure: Closure = None,
     input: Annotated[
         str | None, Option(help="Where the instrument publishes.", show_default="port 5555")
     ] = None,
@@ -28,9 +27,10 @@ def serve(
         bool | None,
         Option(help="Under overload, cut model updates to hold the budget.", show_default="on"),
     ] = None,
+    **flags: Any,
 ) -> None:
     """Run the daemon: unmix the instrument's stream and publish the results."""
-    flags = dict(locals())
+    flags |= {name: value for name, value in locals().items() if name != "flags"}
     from osu_daemon.service._signals import StopSignal
 
     with StopSignal() as stop:

@@ -66,6 +66,11 @@ def describe(status: "Status") -> str:
     parts = [f"{getattr(status, name)} {name.replace('_', ' ')}" for name in counts]
     if status.latency_p50_ms is not None:
         parts.append(f"latency {status.latency_p50_ms:.2f} ms (p99 {status.latency_p99_ms:.2f})")
+    parts += [f"{n} {name}" for name in ("spikes", "saturated") if (n := getattr(status, name))]
+    if status.settled:
+        parts.append("settled")
+    if status.too_few_components:
+        parts.append("the data hold more components than K")
     if status.last_error:
         parts.append(f"last error: {status.last_error}")
     run = f"run {status.run} " if status.run else ""
@@ -88,5 +93,9 @@ def _as_text(message: "Output") -> str:
             f"residual {message.residual:.3f}  {message.latency_ms:.2f} ms "
             + " ".join(message.flags)
         )
-    bands = ", ".join(f"{message.axis[spectrum.argmax()]:.6g}" for spectrum in message.spectra)
-    return printable(f"pure_spectra    {message.seq:>6}  strongest at {bands} {message.axis_unit}")
+    bands = "; ".join(
+        f"{name} peaks at {message.axis[spectrum.argmax()]:.5g}"
+        for name, spectrum in zip(message.names, message.spectra, strict=True)
+        if spectrum.any()
+    )
+    return printable(f"pure_spectra    {message.seq:>6}  {bands} {message.axis_unit}")

@@ -60,12 +60,14 @@ def read_npz(stream: IO[bytes]) -> Recording:
         spectra = numbers(*members) if len(members) == 1 else numbers("spectra", "intensity")
         if spectra is None:
             raise FileError(f"it has no array named 'spectra', only {', '.join(members)}")
+        naming = [name for name in ("names", "reference_names") if name in members]
         return recording(
             spectra,
             numbers(*_AXIS_NAMES) if len(members) > 1 else None,
             str(load("axis_unit").astype(str).item()) if "axis_unit" in members else "",
             positions=numbers("positions"),
             times=numbers("times"),
+            names=[str(name) for name in np.ravel(load(naming[0]))] if naming else (),
         )
 
 

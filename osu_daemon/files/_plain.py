@@ -121,7 +121,9 @@ def _layout(names: list[str], top: Floats, values: Floats, labelled: bool) -> La
 def _from_columns(table: Table, names: list[str], values: Floats) -> Recording:
     if values.shape[1] == 1 or not is_axis(values[:, 0]):
         return recording(values.T, warnings=table.warnings)
-    return recording(values[:, 1:].T, values[:, 0], unit_in(names[0]), warnings=table.warnings)
+    return recording(
+        values[:, 1:].T, values[:, 0], unit_in(names[0]), names=names[1:], warnings=table.warnings
+    )
 
 
 def _from_rows(table: Table, names: list[str], top: Floats, values: Floats) -> Recording:

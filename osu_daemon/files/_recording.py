@@ -1,5 +1,6 @@
 """What every reader returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ class Recording:
         axis_unit: "cm-1", "nm", "channel" and so on, or "" if the file does not say.
         positions: [N, 2] or [N, 3], if the file has them.
         times: [N], in seconds, if the file has them.
+        names: [N], if the file names its spectra.
         warnings: What the reader had to leave out.
     """
 
@@ -32,6 +34,7 @@ class Recording:
     axis_unit: str = ""
     positions: Floats | None = None
     times: Floats | None = None
+    names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
@@ -42,6 +45,7 @@ def recording(
     *,
     positions: Floats | None = None,
     times: Floats | None = None,
+    names: Sequence[str] = (),
     warnings: tuple[str, ...] = (),
 ) -> Recording:
     """Check that the parts fit together. A map [rows, columns, L] is unfolded row by row."""
@@ -65,7 +69,8 @@ def recording(
         positions = _fitted("positions", flat if positions.ndim > 2 else positions, (count, width))
     if times is not None:
         times = _fitted("times", np.ravel(times), (count,))
-    return Recording(spectra, axis, axis_unit, positions, times, warnings)
+    names = tuple(names) if len(names) == count and all(names) else ()
+    return Recording(spectra, axis, axis_unit, positions, times, names, warnings)
 
 
 def check_size(values: int) -> None:

@@ -34,6 +34,8 @@ def serve(settings: Settings, stop: StopSignal) -> None:
     """Run until `stop` is requested."""
     with ExitStack() as stack:
         log.info("starting; the first start on a computer compiles for some seconds")
+        # perf_counter is monotonic, and unlike monotonic() it is fine-grained on Windows.
+        service = Service(settings, perf_counter)
         context = stack.enter_context(zmq.Context())
         output = open_socket(context, zmq.XPUB, settings.output, bind=True, options=_OUTPUT_OPTIONS)
         stack.enter_context(output)
@@ -49,17 +51,16 @@ def serve(settings: Settings, stop: StopSignal) -> None:
             components=settings.components,
             method=settings.method,
         )
-        _Loop(settings, inlet, output).run(stop)
+        _Loop(settings, service, inlet, output).run(stop)
     log.info("stopped")
 
 
 class _Loop:
-    def __init__(self, settings: Settings, inlet: Inlet, output: Socket) -> None:
+    def __init__(self, settings: Settings, service: Service, inlet: Inlet, output: Socket) -> None:
         self._inlet = inlet
         self._output = output
         self._topics = settings.topics
-        # perf_counter is monotonic, and unlike monotonic() it is fine-grained on Windows.
-        self._service = Service(settings, perf_counter)
+        self._service = service
         self._watch_due = 0.0
 
     def run(self, stop: StopSignal) -> None:

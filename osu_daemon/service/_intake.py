@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from osu_daemon._references import load_references
 from osu_daemon.service._logging import Warnings
 from osu_daemon.service._run import Run
 from osu_daemon.service._settings import Settings
@@ -29,7 +30,10 @@ class Intake:
     """
 
     def __init__(self, settings: Settings, clock: Callable[[], float], warnings: Warnings) -> None:
-        self._new_run = partial(Run, settings, clock, warnings)
+        references = load_references(settings)
+        for warning in references.warnings:
+            warnings.warn("library", warning)
+        self._new_run = partial(Run, settings, references, clock, warnings)
         self._clock = clock
         self._warnings = warnings
         self._topics = (settings.topics.frame(Spectrum), settings.topics.frame(End))

@@ -5,13 +5,14 @@ idle -> warming_up -> running -> finished
 """
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from osu_daemon._pipeline import Pipeline
+from osu_daemon._pipeline import Pipeline, too_short
+from osu_daemon._references import References
 from osu_daemon.service._budget import Budget, Latencies
 from osu_daemon.service._logging import Warnings, log
 from osu_daemon.service._sequence import Sequence
@@ -23,6 +24,7 @@ from osu_daemon.wire._messages import Concentrations, PureSpectra, Spectrum, Sta
 _EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skipped"}
 # Lets an axis through that was sent once as float32 and once as float64.
 _AXIS_TOLERANCE = 1e-6
+_AXIS_PATIENCE = 200
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,13 @@ class Accepted:
 
 
 class Run:
-    def __init__(self, settings: Settings, clock: Callable[[], float], warnings: Warnings) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        references: References,
+        clock: Callable[[], float],
+        warnings: Warnings,
+    ) -> None:
         self.id: str | None = None
         self.state = "idle"
         self.ended = False
@@ -45,7 +53,9 @@ class Run:
         self._settings = settings
         self._clock = clock
         self._warnings = warnings
-        self._pipeline = Pipeline(settings)
+        self._references = references
+        self._pipeline: Pipeline | None = None
+        self._flags: Counter[str] = Counter()
         self._budget = Budget(settings.latency_budget_ms / 1000, settings.degrade)
         self._latencies = Latencies()
         self._queue: deque[Accepted] = deque()
@@ -63,7 +73,12 @@ class Run:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._queue) or (self.ended and not self.over)
+        if self.ended:
+            return not self.over
+        # A daemon that joined late may need the axis, which is only repeated now and then.
+        needs_axis = self._settings.crop or self._references.need_axis
+        waiting = needs_axis and self._pipeline is None and self._axis is None
+        return len(self._queue) > (_AXIS_PATIENCE if waiting else 0)
 
     @property
     def queued_bytes(self) -> int:
@@ -130,18 +145,21 @@ class Run:
             log.error("run failed", run=self.id, cause=str(error))
 
     def pure_spectra(self) -> PureSpectra | None:
-        if self.id is None or not self._pipeline.ready:
+        pipeline = self._pipeline
+        if self.id is None or pipeline is None or not pipeline.ready:
             return None
-        spectra = self._pipeline.pure_spectra
-        known = self._axis is not None
+        spectra = pipeline.model.pure_spectra
+        names, similarities = pipeline.names()
         return PureSpectra(
             run=self.id,
             seq=self._answered_seq,
             spectra=spectra,
-            axis=np.arange(spectra.shape[1], dtype=float) if self._axis is None else self._axis,
-            axis_unit=(self._axis_unit or "") if known else "channel",
-            names=[f"component {k + 1}" for k in range(len(spectra))],
+            axis=pipeline.kept if self._axis is None else self._axis[pipeline.kept],
+            axis_unit="channel" if self._axis is None else self._axis_unit or "",
+            names=names,
+            similarities=similarities,
             active=(spectra.max(axis=1) > 0).tolist(),
+            std=pipeline.model.std,
         )
 
     def status(self) -> Status:
@@ -158,6 +176,11 @@ class Run:
             backlog=backlog,
             over_budget=self._over_budget,
             degraded=self._degraded,
+            spikes=self._flags["spike"],
+            saturated=self._flags["saturated"],
+            novel=self._flags["novel"],
+            settled=bool(self._pipeline and self._pipeline.settled),
+            too_few_components=bool(self._pipeline and self._pipeline.too_few_components),
             budget_ms=self._settings.latency_budget_ms,
             latency_p50_ms=p50,
             latency_p95_ms=p95,
@@ -169,6 +192,9 @@ class Run:
     def _unmix(self, spectrum: Accepted) -> Iterator[Concentrations]:
         started = self._clock()
         self._unanswered.append(spectrum)
+        if self._pipeline is None:
+            channels = len(spectrum.intensity)
+            self._pipeline = Pipeline(self._settings, channels, self._axis, self._references)
         results = self._pipeline.measure(spectrum.intensity)
         if self.state == "warming_up":
             if results:
@@ -196,6 +222,8 @@ class Run:
         self._budget.spent(effort, self._clock() - started)
 
     def _finish(self) -> Iterator[Concentrations]:
+        if self._pipeline is None:
+            raise too_short(0, self._settings.components)
         yield from self._answer_warmup(self._pipeline.finish())
         self.state = "finished"
         self.model_changed = True
@@ -211,11 +239,13 @@ class Run:
     def _answer(self, result: Result, now: float, *flags: str) -> Concentrations:
         spectrum = self._unanswered.popleft()
         self._processed += 1
+        self._flags.update(result.flags)
         self._answered_seq = spectrum.seq
         return Concentrations(
             run=self.id or "",
             seq=spectrum.seq,
             values=result.concentrations.tolist(),
+            errors=None if result.errors is None else result.errors.tolist(),
             scale=result.scale,
             residual=result.residual,
             latency_ms=1000 * (now - spectrum.received_at),

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from osu_daemon.unmixing._jit import kernel
-from osu_daemon.unmixing._types import Floats
+from osu_daemon.unmixing._types import Fit, Floats
 
 _TOLERANCE = 1e-13
+_NO_COVARIANCE = np.zeros((0, 0))
 
 
 @kernel
@@ -143,3 +144,83 @@ def fit_spectrum(pure_spectra: Floats, spectrum: Floats, closure: bool) -> tuple
         for channel in range(channels):
             left[channel] -= amounts[k] * pure_spectra[k, channel]
     return amounts, float(left @ left)
+
+
+@kernel
+def solve_many(gram: Floats, targets: Floats, closure: bool, guesses: Floats) -> Floats:
+    """`solve_amounts` for each row of `targets` [N, K]. It is quick where `guesses` [N, K] are
+    non-zero in the right places."""
+    count = len(gram)
+    amounts = np.zeros(targets.shape)
+    free, trial = np.empty(count, dtype=np.int64), np.empty(count)
+    refused = np.zeros(count, dtype=np.bool_)
+    for row in range(len(targets)):
+        n = 0
+        for k in range(count):
+            if guesses[row, k] > 0:
+                free[n] = k
+                n += 1
+        right = n > 0 and _solve_on(gram, targets[row], free[:n], closure, trial)
+        for i in range(n):
+            right = right and trial[i] > 0
+            amounts[row, free[i]] = trial[i]
+        if not right or _steepest(gram, targets[row], amounts[row], refused, closure) >= 0:
+            amounts[row] = solve_amounts(gram, targets[row], closure)
+    return amounts
+
+
+@kernel
+def _shares(
+    spectra: Floats,
+    amounts: Floats,
+    area: float,
+    slots: NDArray[np.int64],
+    components: int,
+    covariance: Floats,
+    squared_residual: float,
+) -> tuple[Floats, Floats, float]:
+    count = len(amounts)
+    shares, errors, gains = np.zeros(components), np.zeros(components), np.ones(count)
+    scale = 0.0
+    for k in range(count):
+        if area > 0:
+            gains[k] = spectra[k].sum() / area
+        scale += amounts[k] * gains[k]
+    for k in range(count):
+        share = amounts[k] * gains[k] / scale if scale > 0 else 1.0 / count
+        variance = 0.0
+        for i in range(len(covariance)):
+            for j in range(len(covariance)):
+                variance += ((i == k) - share) * covariance[i, j] * ((j == k) - share)
+        shares[slots[k]] = share
+        error = np.sqrt(max(variance, 0.0) * squared_residual) / scale if scale > 0 else 1.0
+        errors[slots[k]] = min(error, 1.0)
+    return shares, errors, scale if area > 0 else 1.0
+
+
+def fit_shares(
+    spectra: Floats,
+    spectrum: Floats,
+    channels: NDArray[np.bool_] | None,
+    area: float,
+    slots: NDArray[np.int64],
+    components: int,
+    covariance: Floats | None,
+) -> Fit:
+    """Fit `spectra` [k, L] to a spectrum, and state the answer as shares of pure spectra.
+
+    Args:
+        channels: The channels to fit on, or None for all.
+        area: The published pure spectra's common area, or 0 for closure.
+        slots: Each spectrum's place among the `components`.
+        covariance: That of the amounts for a residual of energy 1, if the method has one.
+    """
+    used = spectra
+    if channels is not None:
+        used, spectrum = np.ascontiguousarray(spectra[:, channels]), spectrum[channels]
+    amounts, squared_residual = fit_spectrum(used, spectrum, area == 0)
+    known = _NO_COVARIANCE if covariance is None else covariance
+    shares, errors, scale = _shares(
+        spectra, amounts, area, slots, components, known, squared_residual
+    )
+    return Fit(amounts, shares, None if covariance is None else errors, scale, squared_residual)

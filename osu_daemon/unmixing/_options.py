@@ -1,6 +1,7 @@
 """The settings of the unmixing, shared by `Unmixer`, `osu unmix` and the daemon."""
 
 import difflib
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
 
@@ -17,16 +18,45 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     components: int = Field(ge=1, le=MAX_COMPONENTS)
-    method: Literal["paper"] = "paper"
+    method: Literal["anchored", "paper"] = "anchored"
     closure: bool = False
     seed: int = Field(default=0, ge=0)
     warmup: int | None = Field(default=None, ge=1, le=MAX_WARMUP)
-    energy_percent: float = Field(default=87.0, gt=0, le=100)
+    memory: int | None = Field(default=None, ge=50)
+    known: tuple[str, ...] = ()
+    library: str | None = None
+
+    despike: bool | None = None
+    crop: tuple[tuple[float, float], ...] = ()
+    saturation: float | None = None
+    dark: str | None = None
+    offset: float = Field(default=0.0, ge=-1e60, le=1e60)
+    baseline: bool = False
+    baseline_stiffness: float = Field(default=1e5, gt=0)
+
+    energy_percent: float | None = Field(default=None, gt=0, le=100)
     frequencies: int | None = Field(default=None, ge=1)
-    process_noise: float = Field(default=1.0, gt=0, le=1e100)
+    rho: float | None = Field(default=None, ge=1e-9, le=1e9)
+    iterations: int | None = Field(default=None, ge=1, le=10_000)
+    process_noise: float | None = Field(default=None, gt=0, le=1e100)
     measurement_noise: float | None = Field(default=None, gt=0)
-    rho: float = Field(default=1.0, ge=1e-9, le=1e9)
-    iterations: int = Field(default=50, ge=1, le=10_000)
+
+    @field_validator("crop", mode="before")
+    @classmethod
+    def _one_range_or_several(cls, value: Any) -> Any:
+        """[400, 1800], "400:1800", or a list of either."""
+        single = isinstance(value, str) or (
+            isinstance(value, list | tuple) and value and isinstance(value[0], numbers.Real)
+        )
+        ranges = [value] if single else value
+        if not isinstance(ranges, list | tuple):
+            return value or ()
+        return [limits.split(":") if isinstance(limits, str) else limits for limits in ranges]
+
+    @field_validator("known", mode="before")
+    @classmethod
+    def _one_file_or_several(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
 
     @field_validator("method", mode="before")
     @classmethod
@@ -34,12 +64,23 @@ class Options(BaseModel):
         return value.strip().lower() if isinstance(value, str) else value
 
     @model_validator(mode="after")
-    def _warmup_holds_every_component(self) -> Self:
+    def _fit_together(self) -> Self:
         if self.warmup_length < self.components:
             raise ValueError(
                 f"warmup is {self.warmup}, but must be at least components ({self.components})"
             )
+        if self.method == "paper" and self.memory:
+            raise ValueError("memory needs the anchored method; for paper, raise process_noise")
+        if self.method == "anchored" and (self.process_noise or self.measurement_noise):
+            raise ValueError(
+                "process_noise and measurement_noise belong to the paper method; "
+                "for a drifting sample, set memory"
+            )
         return self
+
+    @property
+    def despikes(self) -> bool:
+        return self.method == "anchored" if self.despike is None else self.despike
 
     @property
     def warmup_length(self) -> int:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from osu_daemon.unmixing._concentrations import fit_spectrum
+from osu_daemon.unmixing._concentrations import fit_shares, fit_spectrum
 from osu_daemon.unmixing._fourier import frequencies_for
 from osu_daemon.unmixing._noise import noise_variance
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._step import Step
-from osu_daemon.unmixing._types import Effort, Floats
+from osu_daemon.unmixing._subspace import orthonormal_rows
+from osu_daemon.unmixing._types import Effort, Fit, Floats
 from osu_daemon.unmixing._vca import vca
 
+_ENERGY_PERCENT, _PROCESS_NOISE, _RHO, _ITERATIONS = 87.0, 1.0, 1.0, 50
 # Dividing by a smaller area than this share of the absolute area would mostly magnify noise.
 _LEAST_AREA = 0.1
 # Ten cold ADMM iterations are nearly as accurate as fifty. With five, the estimate drifts.
@@ -22,6 +24,8 @@ class PaperModel:
     The method needs closure. Data without it are brought to one area, the first spectra's mean.
     """
 
+    std = survey = None
+
     def __init__(self, first_spectra: Floats, options: Options) -> None:
         self._options = options
         self._area: float | None = None
@@ -33,15 +37,16 @@ class PaperModel:
             self._area = float(areas.mean())
             first_spectra = first_spectra * (self._area / areas[:, None])
         start = vca(first_spectra, options.components, np.random.default_rng(options.seed))
+        process_noise = options.process_noise or _PROCESS_NOISE
         self._step = Step(
             np.maximum(start, 0.0),
-            options.process_noise * np.eye(options.components),
+            process_noise * np.eye(options.components),
             first_spectra,
             frequencies=options.frequencies
-            or frequencies_for(first_spectra, options.energy_percent),
-            process_noise=options.process_noise,
+            or frequencies_for(first_spectra, options.energy_percent or _ENERGY_PERCENT),
+            process_noise=process_noise,
             measurement_noise=options.measurement_noise or noise_variance(first_spectra),
-            rho=options.rho,
+            rho=options.rho or _RHO,
         )
 
     @property
@@ -53,14 +58,27 @@ class PaperModel:
         areas = spectra.sum(axis=1, keepdims=True)
         return np.asarray(spectra / np.where(areas > 0, areas, 1.0) * self._area)
 
+    @property
+    def directions(self) -> Floats:
+        return np.ascontiguousarray(orthonormal_rows(self._step.pure_spectra))
+
+    def fit(self, spectrum: Floats, channels: np.ndarray | None = None) -> Fit:
+        spectra, count = self._step.pure_spectra, self._options.components
+        area = self._area or 0.0
+        return fit_shares(spectra, spectrum, channels, area, np.arange(count), count, None)
+
+    def finish(self) -> None:
+        """The filter's last estimate is final."""
+
     def can_learn_from(self, spectrum: Floats) -> bool:
         return self._area is None or _has_area(spectrum)
 
-    def learn(self, spectrum: Floats, effort: Effort) -> None:
+    def learn(self, spectrum: Floats, fit: Fit, novel: bool, effort: Effort) -> None:
+        concentrations = fit.amounts
         if self._area is not None:
             spectrum = spectrum * (self._area / spectrum.sum())
-        concentrations, _ = fit_spectrum(self._step.pure_spectra, spectrum, True)
-        iterations = self._options.iterations
+            concentrations, _ = fit_spectrum(self._step.pure_spectra, spectrum, True)
+        iterations = self._options.iterations or _ITERATIONS
         if effort is Effort.REDUCED:
             iterations = min(iterations, _REDUCED_ITERATIONS)
         self._step.update(spectrum, concentrations, iterations, cold=True)

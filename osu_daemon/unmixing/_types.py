@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,16 @@ class Effort(enum.Enum):
     NONE = enum.auto()
 
 
+class Fit(NamedTuple):
+    """`amounts` [k] refer to the model's own working spectra; the rest is as in `Result`."""
+
+    amounts: Floats
+    shares: Floats
+    errors: Floats | None
+    scale: float
+    squared_residual: float
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """One spectrum, modelled as `scale * concentrations @ pure_spectra`.
@@ -30,9 +41,11 @@ class Result:
         scale: The spectrum's brightness. 1 with closure.
         residual: Norm of what the model leaves over, relative to the spectrum's norm.
         flags: Words that say what was unusual about this spectrum.
+        errors: The concentrations' standard errors [K]. None for the `paper` method.
     """
 
     concentrations: Floats
     scale: float
     residual: float
     flags: tuple[str, ...] = ()
+    errors: Floats | None = None

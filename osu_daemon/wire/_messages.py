@@ -95,6 +95,7 @@ class Concentrations(Message):
     run: str
     seq: int
     values: list[float]
+    errors: list[float] | None = None
     scale: float
     residual: float
     latency_ms: float
@@ -116,6 +117,7 @@ class PureSpectra(Message):
     names: list[str]
     active: list[bool]
     std: Array | None = None
+    similarities: list[float | None] = Field(default_factory=list)
 
 
 class Status(Message):
@@ -133,6 +135,11 @@ class Status(Message):
     backlog: int
     over_budget: int
     degraded: int
+    spikes: int
+    saturated: int
+    novel: int
+    settled: bool
+    too_few_components: bool
     budget_ms: float
     latency_p50_ms: float | None = None
     latency_p95_ms: float | None = None

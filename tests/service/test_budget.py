@@ -107,11 +107,11 @@ def test_a_reduced_update_still_learns_and_a_skipped_one_does_not():
     scene = generate("sd2", count=1500)
     angles = {}
     for effort in Effort:
-        pipeline = Pipeline(Options(components=5, method="paper", closure=True))
+        pipeline = Pipeline(Options(components=5, method="paper", closure=True), 300)
         for values in scene.recording.spectra:
             pipeline.measure(values)
             pipeline.learn(effort)
-        angles[effort] = metrics.asad(scene.reference, pipeline.pure_spectra)
+        angles[effort] = metrics.asad(scene.reference, pipeline.model.pure_spectra)
     start = unmixed(scene.recording.spectra[:30], 5, method="paper", closure=True).pure_spectra
     assert angles[Effort.NONE] == metrics.asad(scene.reference, start)
     assert 0 < abs(angles[Effort.REDUCED] - angles[Effort.FULL]) < 2

@@ -157,3 +157,21 @@ def test_the_queue_is_bounded():
         bench.service.intake.receive(message)
         taken += 1
     assert 400 < taken < 600
+
+
+def test_cleaning_waits_for_the_axis_and_is_counted():
+    bench, spectra = Bench(crop=(300, 1700)), SPECTRA.copy()
+    spectra[[3, 80], 25] += 1e4
+    for index, values in enumerate(spectra):
+        bench.play([index], intensity=values, axis=AXIS if index == 60 else None)
+    expected = unmixed(spectra, 3, axis=AXIS, crop=(300, 1700))
+    final = bench.end().current(PureSpectra)
+    assert_array_equal(final.spectra, expected.pure_spectra)
+    assert_array_equal(final.std, expected.std)
+    assert_array_equal(final.axis, expected.axis)
+    assert [r.seq for r in bench.all(Concentrations) if "spike" in r.flags] == [3, 80]
+    assert bench.current(Status).spikes == 2
+
+
+def test_status_says_when_k_is_too_small():
+    assert Bench(components=2).play(range(100)).current(Status).too_few_components

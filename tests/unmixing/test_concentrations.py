@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize, nnls
 
-from osu_daemon.unmixing._concentrations import fit_spectrum
+from osu_daemon.unmixing._concentrations import fit_spectrum, solve_many
 from tests.unmixing.literal_paper import fully_constrained
 
 seeds = st.integers(0, 2**32)
@@ -57,3 +57,11 @@ def test_dependent_pure_spectra_still_give_the_best_fit(seed, closure):
     amounts, squared = fit_spectrum(pure, spectrum, closure)
     assert amounts.min() >= 0
     assert squared == pytest.approx(np.sum((best @ pure - spectrum) ** 2))
+
+
+@given(seeds, st.booleans())
+def test_a_guess_never_changes_the_answer(seed, closure):
+    pure, spectrum = problem(seed, 4)
+    guesses = np.indices([2] * 4, dtype=float).reshape(4, -1).T.copy()
+    found = solve_many(pure @ pure.T, np.tile(pure @ spectrum, (16, 1)), closure, guesses)
+    assert_allclose(found, np.tile(fit_spectrum(pure, spectrum, closure)[0], (16, 1)), atol=1e-9)

@@ -1,0 +1,187 @@
+"""Spectra from outside the run: known compounds, a library of names, and a dark spectrum."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from osu_daemon.files._read import read
+from osu_daemon.files._recording import FileError
+from osu_daemon.unmixing._checks import checked
+from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._types import Floats, UnmixingError
+
+_LEAST_COVERED = 0.95
+_LEAST_SIMILARITY = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    name: str
+    values: Floats
+    axis: Floats | None = None
+
+    def on(self, axis: Floats | None, channels: int) -> Floats:
+        """The values on the run's axis, with NaN where this spectrum does not reach."""
+        if self.axis is None or axis is None:
+            if len(self.values) != channels:
+                whose = "it has" if self.axis is None else "the run has"
+                raise UnmixingError(
+                    f"{self.name} has {len(self.values)} channels and the run {channels}, "
+                    f"and {whose} no axis to resample by"
+                )
+            return self.values
+        order = np.argsort(self.axis)
+        own, values = self.axis[order], self.values[order]
+        finer = np.median(np.abs(np.diff(axis))) / max(np.median(np.diff(own)), 1e-300)
+        if finer >= 2:  # average, as the coarser detector would
+            values = uniform_filter1d(values, min(int(finer) // 2 * 2 + 1, len(values)))
+        slack = (own[-1] - own[0]) / len(own)
+        inside = (axis >= own[0] - slack) & (axis <= own[-1] + slack)
+        return np.where(inside, np.interp(axis, own, values), np.nan)
+
+    def covering(self, axis: Floats | None, channels: int, kept: np.ndarray) -> Floats:
+        """The values on the `kept` channels. A short gap at either end is filled level."""
+        values = self.on(axis, channels)[kept]
+        there = np.flatnonzero(np.isfinite(values))
+        if len(there) < _LEAST_COVERED * len(values):
+            raise UnmixingError(
+                f"{self.name} covers only {len(there) / len(values):.0%} of the run's axis; "
+                "check that both have the same unit, or crop the run"
+            )
+        return np.asarray(np.interp(np.arange(len(values)), there, values[there]))
+
+
+@dataclass(frozen=True)
+class References:
+    known: Sequence[Reference] = ()
+    library: Sequence[Reference] = ()
+    dark: Reference | None = None
+    warnings: Sequence[str] = ()
+
+    @property
+    def need_axis(self) -> bool:
+        entries = (*self.known, *self.library, self.dark)
+        return any(entry and entry.axis is not None for entry in entries)
+
+
+def load_references(options: Options, **given: Any) -> References:
+    """Read the files that the settings name. `given` may hold arrays for `known` and `dark`."""
+    known = _gather(given.get("known", options.known), "known")
+    if len(known) > options.components:
+        raise UnmixingError(
+            f"there are {len(known)} known spectra but {options.components} components; "
+            "the number of components includes the known ones"
+        )
+    if known and options.method == "paper":
+        raise UnmixingError("known spectra need the anchored method")
+    darks = _gather(given.get("dark", options.dark), "dark")
+    if any(len(dark.values) != len(darks[0].values) for dark in darks):
+        raise UnmixingError("the dark spectra differ in length")
+    mean = np.mean([dark.values for dark in darks], axis=0) if darks else None
+    dark = None if mean is None else Reference("the dark spectrum", mean, darks[0].axis)
+    library, warnings = _library(Path(options.library)) if options.library else ([], [])
+    return References(known, library, dark, warnings)
+
+
+def _gather(source: Any, kind: str) -> list[Reference]:
+    """From a path, an array, or a list or mapping of those."""
+    if source is None:
+        return []
+    if isinstance(source, str | Path):
+        return _from_file(Path(source))
+    if isinstance(source, Mapping):
+        named = [(str(name), item) for name, item in source.items()]
+    elif not hasattr(source, "__len__"):
+        raise UnmixingError(f"{kind} should be a file or spectra, not {source!r}")
+    elif len(source) and isinstance(source[0], int | float | np.number):
+        named = [("", source)]
+    else:
+        named = [("", item) for item in source]
+    references = []
+    for name, item in named:
+        if isinstance(item, str | Path):
+            references += [Reference(name or r.name, r.values, r.axis) for r in _gather(item, kind)]
+        else:
+            name = name or f"{kind} {len(references) + 1}"
+            references.append(Reference(name, _usable(name, item)))
+    return references
+
+
+def _from_file(path: Path) -> list[Reference]:
+    recording = read(path)
+    count = len(recording.spectra)
+    numbered = [f"{path.stem} {i + 1}" for i in range(count)]
+    names = [path.stem] if count == 1 else recording.names or numbered
+    axis = None if recording.axis_unit == "channel" else recording.axis
+    return [
+        Reference(name, _usable(str(path), values), axis)
+        for name, values in zip(names, recording.spectra, strict=True)
+    ]
+
+
+def _usable(name: str, values: Any) -> Floats:
+    try:
+        return checked(values, 1, None)
+    except UnmixingError as error:
+        raise UnmixingError(f"{name}: {error}") from None
+
+
+def _library(place: Path) -> tuple[list[Reference], list[str]]:
+    if not place.is_dir():
+        return _from_file(place), []
+    entries, skipped = [], []
+    for path in sorted(path for path in place.rglob("*") if path.is_file()):
+        try:
+            entries += _from_file(path)
+        except (FileError, UnmixingError) as error:
+            skipped.append(str(error))
+    if not entries:
+        raise FileError(f"{place}: the library folder holds no spectra that can be read")
+    return entries, [f"skipped {len(skipped)} library files, such as {e}" for e in skipped[:1]]
+
+
+class Library:
+    """Matches pure spectra by the correlation of their bands, ignoring broad backgrounds."""
+
+    def __init__(
+        self, entries: Sequence[Reference], axis: Floats | None, channels: int, kept: np.ndarray
+    ) -> None:
+        self._names, bands, covered = [], [], []
+        for entry in entries:
+            if (entry.axis is None or axis is None) and len(entry.values) != channels:
+                continue
+            values = entry.on(axis, channels)[kept]
+            there = np.isfinite(values)
+            if there.mean() >= 0.5:
+                self._names.append(entry.name)
+                covered.append(there)
+                bands.append(np.zeros(len(kept)))
+                bands[-1][there] = _bands(values[there], len(kept))
+        if not bands:
+            raise UnmixingError(
+                "no library spectrum covers half of the run's axis; check the units"
+            )
+        self._bands, self._covered = np.array(bands), np.array(covered, dtype=float)
+        self._norms = np.linalg.norm(self._bands, axis=1)
+
+    def match(self, spectra: Floats) -> list[tuple[str | None, float]]:
+        """Each spectrum's best match, or None if that is not close, and its similarity."""
+        bands = _bands(spectra, spectra.shape[1])
+        norms = np.sqrt(bands**2 @ self._covered.T) * self._norms
+        similarities = bands @ self._bands.T / np.where(norms > 0, norms, 1.0)
+        return [
+            (
+                self._names[row.argmax()] if row.max() >= _LEAST_SIMILARITY else None,
+                float(row.max()),
+            )
+            for row in similarities
+        ]
+
+
+def _bands(spectra: Floats, channels: int) -> Floats:
+    fine = uniform_filter1d(spectra, channels // 400 * 2 + 1)
+    return np.asarray(fine - uniform_filter1d(spectra, channels // 20 * 2 + 3))

@@ -1,0 +1,106 @@
+"""The main directions of all spectra so far, and how many of them stand above the noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from osu_daemon.unmixing._types import Floats
+
+_SPARE_DIRECTIONS = 3
+# Variances below this share of the mean square are rounding, not noise.
+_FLOOR = 1e-11
+# How far above the noise edge a direction must be: smooth like a band, or rough like noise.
+_SMOOTH_MARGIN = 1.5
+_ROUGH_MARGIN = 12.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the data show beyond the known spectra.
+
+    Attributes:
+        directions: Orthonormal rows [R, L]: the known spectra's span, then by falling strength.
+        strengths: The singular values of the directions that are not known.
+        clarity: For each of those, its variance over what would just count as a component.
+        noise: Each channel's noise variance [L].
+        noise_edge: The largest singular value that this noise alone would give.
+        count: The number of spectra, less what was forgotten.
+    """
+
+    directions: Floats
+    strengths: Floats
+    clarity: Floats
+    noise: Floats
+    noise_edge: float
+    count: float
+
+    def clear(self, margin: float = 1.0) -> int:
+        """How many directions there are, down to the last that is this clear."""
+        return _down_to_last(self.clarity > margin)
+
+
+class Subspace:
+    """A block incremental SVD. `sketch` holds the leading right singular vectors, each times its
+    singular value."""
+
+    def __init__(self, components: int, channels: int) -> None:
+        self._components = components
+        self._rank = min(2 * components + 8, channels)
+        self.sketch = np.empty((0, channels))
+        self.energy = np.zeros(channels)
+        self.count = 0.0
+
+    def add(self, block: Floats, kept: float) -> None:
+        """Take in spectra [B, L], keeping this share of the past's weight."""
+        stack = np.vstack((np.sqrt(kept) * self.sketch, block))
+        self.sketch = _principal_rows(stack)[: self._rank]
+        self.energy = kept * self.energy + np.einsum("ij,ij->j", block, block)
+        self.count = kept * self.count + len(block)
+
+    def survey(self, known: Floats) -> Survey:
+        """Rank the directions that lie outside the span of `known` spectra [J, L]."""
+        count, channels = self.count, len(self.energy)
+        fixed = orthonormal_rows(known)
+        inside = self.sketch @ fixed.T
+        rows = _principal_rows(self.sketch - inside @ fixed)
+        rows = rows[: min(self._components + _SPARE_DIRECTIONS, channels) - len(fixed)]
+        floor = max(_FLOOR * self.energy.mean() / count, 1e-200)
+        strengths = np.linalg.norm(rows, axis=1)
+        real = strengths**2 > floor * count
+        strengths, free = strengths[real], rows[real] / strengths[real, None]
+
+        # Row j is the noise if the first j free directions are signal.
+        beyond = self.energy - np.sum(self.sketch**2, axis=0)
+        outside = np.sum((self.sketch - inside @ fixed) ** 2, axis=0) + beyond
+        used = np.vstack((np.zeros(channels), np.cumsum(free**2, axis=0)))
+        left = outside - np.vstack((np.zeros(channels), np.cumsum(rows[real] ** 2, axis=0)))
+        freedom = np.maximum(count - np.arange(len(used)), 1.0)[:, None]
+        share = np.maximum(1 - used - np.sum(fixed**2, axis=0), 0.05)
+        noises = np.maximum(left / freedom / share, floor)
+
+        # Shot noise is strongest on the bands, so each direction meets the noise along itself.
+        along = np.sum(free**2 * noises[1:], axis=1)
+        edges = (np.sqrt(count * along) + np.sqrt(noises[1:].sum(axis=1))) ** 2
+        smooth = np.sum(free[:, 1:] * free[:, :-1], axis=1) > 0.5
+        clarity = strengths**2 / edges / np.where(smooth, _SMOOTH_MARGIN, _ROUGH_MARGIN)
+        noise = noises[_down_to_last(clarity > 1)]
+        edge = np.sqrt(noise.mean()) * (np.sqrt(count) + np.sqrt(channels))
+        return Survey(np.vstack((fixed, free)), strengths, clarity, noise, float(edge), count)
+
+
+def orthonormal_rows(rows: Floats) -> Floats:
+    """A basis of the rows' span."""
+    if not len(rows):
+        return rows
+    _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
+    return np.asarray(directions[strengths > 1e-10 * strengths[0]])
+
+
+def _down_to_last(passed: np.ndarray) -> int:
+    # An earlier direction may fail only because the later components count as its noise.
+    return int(np.flatnonzero(passed).max(initial=-1)) + 1
+
+
+def _principal_rows(rows: Floats) -> Floats:
+    """Orthogonal rows by falling norm, with the same `rows.T @ rows`."""
+    return np.asarray(np.linalg.eigh(rows @ rows.T)[1][:, ::-1].T @ rows)
