@@ -1,0 +1,69 @@
+"""A run's accounts. Every spectrum is accepted, rejected, a duplicate or missing."""
+
+from pydantic import BaseModel, Field
+
+_MOST_REJECTED = 10_000
+_MOST_GAPS = 100
+
+
+class Counts(BaseModel):
+    """The stored form of a `Ledger`."""
+
+    accepted: int = 0
+    answered: int = 0
+    rejected: int = 0
+    duplicates: int = 0
+    missing: int = 0
+    over_budget: int = 0
+    degraded: int = 0
+    next_seq: int = 0
+    rejected_seqs: set[int] = Field(default_factory=set)
+    gaps: list[list[int]] = Field(default_factory=list)
+    flags: dict[str, int] = Field(default_factory=dict)
+    last_error: str | None = None
+
+
+class Ledger:
+    """A rejected spectrum does not move the sequence on, since its number may be as wrong as the
+    rest of it, and it may be sent again. It is only remembered, so as not to count as missing too.
+    """
+
+    def __init__(self, counts: Counts | None = None) -> None:
+        counts = counts or Counts()
+        self.accepted, self.answered = counts.accepted, counts.answered
+        self.rejected, self.duplicates = counts.rejected, counts.duplicates
+        self.over_budget, self.degraded = counts.over_budget, counts.degraded
+        self.missing, self.gaps = counts.missing, counts.gaps
+        self.next_seq, self.rejected_seqs = counts.next_seq, counts.rejected_seqs
+        self.flags, self.last_error = counts.flags, counts.last_error
+
+    def counts(self) -> Counts:
+        return Counts.model_validate(vars(self))
+
+    def number(self, seq: int | None) -> int:
+        """`seq`, or for an instrument that sends none, the place in order of arrival."""
+        return self.next_seq + len(self.rejected_seqs) if seq is None else seq
+
+    def reject(self, seq: int | None) -> None:
+        self.rejected += 1
+        if seq is not None and seq >= self.next_seq and len(self.rejected_seqs) < _MOST_REJECTED:
+            self.rejected_seqs.add(seq)
+
+    def accept(self, seq: int) -> None:
+        self.rejected_seqs.discard(seq)
+        self.next_seq = seq + 1
+        self.accepted += 1
+
+    def skip_to(self, seq: int) -> str | None:
+        """Count what lies before `seq` as missing, and describe it if there was any."""
+        first = self.next_seq
+        if seq <= first:
+            return None
+        explained = {rejected for rejected in self.rejected_seqs if rejected < seq}
+        self.rejected_seqs -= explained
+        self.next_seq = seq
+        if not (lost := seq - first - len(explained)):
+            return None
+        self.missing += lost
+        self.gaps = [*self.gaps[1 - _MOST_GAPS :], [first, seq - 1]]
+        return f"{lost} spectra never arrived, from seq {first} to {seq - 1}"
