@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from osu_daemon.files._recording import FileError, Recording
     from osu_daemon.unmixing._types import Result, UnmixingError
     from osu_daemon.wire._codec import WireError
+    from osu_daemon.wire._control import Control
     from osu_daemon.wire._messages import Concentrations, PureSpectra, Status
     from osu_daemon.wire._publisher import Publisher
     from osu_daemon.wire._subscriber import Subscriber
 
 __all__ = [
     "Concentrations",
+    "Control",
     "FileError",
     "Publisher",
     "PureSpectra",
@@ -33,6 +35,7 @@ __all__ = [
 
 _MODULES = {
     "Concentrations": "wire._messages",
+    "Control": "wire._control",
     "FileError": "files._recording",
     "Publisher": "wire._publisher",
     "PureSpectra": "wire._messages",

@@ -84,4 +84,7 @@ def final_results(
         "scale": scale,
         "residual": residual,
         "flags": np.array(flags),
+        "singular_values": model.survey and model.survey.strengths,
+        "noise_floor": model.survey and model.survey.noise_edge,
+        "settings": pipeline.options.model_dump_json(include=set(Options.model_fields)),
     }

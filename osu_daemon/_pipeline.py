@@ -1,6 +1,7 @@
 """One run's way from raw spectra to results, shared by `Unmixer`, `osu unmix` and the daemon."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,8 @@ class Pipeline:
         self._despiker = Despiker(len(self.kept)) if options.despikes else None
         self._warmup: list[Signal] = []
         self._model: Model | None = None
+        self._novelty: Novelty
+        self._settling: Settling
         self._unlearned: tuple[Floats, Fit, bool] | None = None
 
     @property
@@ -70,6 +73,17 @@ class Pipeline:
         if not survey or min(survey.count, len(self.kept)) < 3 * len(survey.directions):
             return False
         return len(self._known_names) + survey.clear(_CLEARLY) > self.options.components
+
+    @property
+    def state(self) -> Any:
+        """All that has been learned, for a checkpoint. None in the warm-up or during an anchor."""
+        if self._model is None or self._model.busy:
+            return None
+        return (self._model, self._despiker, self._novelty, self._settling)
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self._model, self._despiker, self._novelty, self._settling = state
 
     def names(self) -> tuple[list[str], list[float | None]]:
         """Each component's name, and the similarity of its best match in the library."""

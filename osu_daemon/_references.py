@@ -69,7 +69,7 @@ class References:
 
 
 def load_references(options: Options, **given: Any) -> References:
-    """Read the files that the settings name. `given` may hold arrays for `known` and `dark`."""
+    """Read the files that the settings name. `given` may hold spectra in their place."""
     known = _gather(given.get("known", options.known), "known")
     if len(known) > options.components:
         raise UnmixingError(
@@ -83,7 +83,9 @@ def load_references(options: Options, **given: Any) -> References:
         raise UnmixingError("the dark spectra differ in length")
     mean = np.mean([dark.values for dark in darks], axis=0) if darks else None
     dark = None if mean is None else Reference("the dark spectrum", mean, darks[0].axis)
-    library, warnings = _library(Path(options.library)) if options.library else ([], [])
+    if "library" in given or not options.library:
+        return References(known, given.get("library", []), dark)
+    library, warnings = _library(Path(options.library))
     return References(known, library, dark, warnings)
 
 
@@ -91,6 +93,8 @@ def _gather(source: Any, kind: str) -> list[Reference]:
     """From a path, an array, or a list or mapping of those."""
     if source is None:
         return []
+    if isinstance(source, Reference):
+        return [source]
     if isinstance(source, str | Path):
         return _from_file(Path(source))
     if isinstance(source, Mapping):
@@ -103,7 +107,7 @@ def _gather(source: Any, kind: str) -> list[Reference]:
         named = [("", item) for item in source]
     references = []
     for name, item in named:
-        if isinstance(item, str | Path):
+        if isinstance(item, str | Path | Reference):
             references += [Reference(name or r.name, r.values, r.axis) for r in _gather(item, kind)]
         else:
             name = name or f"{kind} {len(references) + 1}"

@@ -18,7 +18,8 @@ def real_data():
 
 
 @pytest.fixture(autouse=True)
-def _no_user_settings(monkeypatch):
+def _no_user_settings(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "user-data"))
     for name in os.environ:
         if name.startswith("OSU_") and name != "OSU_TEST_DATA":
             monkeypatch.delenv(name)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -60,12 +61,13 @@ def run(name, *arguments, status=0, **options):
 
 
 @contextmanager
-def daemon(*arguments, **options):
+def daemon(*arguments, keys=None, **options):
     """A daemon process, and a subscriber that it has greeted."""
-    endpoints = ("--input", free_endpoint(), "--output", ANY_PORT)
+    endpoints = ("--input", free_endpoint(), "--output", ANY_PORT, "--control", ANY_PORT)
     with (
-        DaemonProcess(*endpoints, *map(str, arguments), **options) as process,
-        Subscriber(process.endpoints["output"], timeout=30) as subscriber,
+        TemporaryDirectory() as folder,
+        DaemonProcess(*endpoints, "--data-dir", folder, *map(str, arguments), **options) as process,
+        Subscriber(process.endpoints["output"], timeout=30, **keys or {}) as subscriber,
     ):
         until(subscriber, lambda status: True)
         yield process, subscriber

@@ -24,6 +24,24 @@ class CommandError(Exception):
 File = Annotated[Path, typer.Argument(help="A recording: .npz, .npy or a text table.")]
 Config = Annotated[Path | None, typer.Option("--config", help="A TOML file of settings.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output file if it exists.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Out = Annotated[Path, typer.Option(help="The file to write: .npz, .h5, .mat or .csv.")]
+DataDir = Annotated[
+    Path | None, typer.Option(help="The journal's folder.", show_default="the user's data folder")
+]
+ControlEndpoint = Annotated[
+    str | None, typer.Option(help="The daemon's control socket.", show_default="port 5557")
+]
+ClientKey = Annotated[
+    Path | None, typer.Option(help="This client's .key_secret file.", rich_help_panel="Security")
+]
+ServerKey = Annotated[
+    Path | None, typer.Option(help="The daemon's .key file.", rich_help_panel="Security")
+]
+AllowInsecure = Annotated[
+    bool | None,
+    typer.Option(help="Listen beyond this computer without keys.", rich_help_panel="Security"),
+]
 LayoutOption = Annotated[
     Layout | None, typer.Option("--layout", help="How a table's spectra lie, if it is ambiguous.")
 ]
@@ -50,10 +68,11 @@ def run_app(app: typer.Typer) -> None:
         app()
     except Exception as error:
         from osu_daemon import FileError, UnmixingError, WireError
+        from osu_daemon.service._records import JournalError
         from osu_daemon.service._settings import SettingsError
 
         expected = (CommandError, FileError, SettingsError, TimeoutError, UnmixingError, WireError)
-        if not isinstance(error, expected):
+        if not isinstance(error, (*expected, JournalError)):
             raise
         note(f"Error: {error}")
         sys.exit(1)

@@ -1,4 +1,4 @@
-"""`osu unmix` and `osu convert`."""
+"""`osu unmix`, `osu export` and `osu convert`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,10 +7,12 @@ from typer import Argument, Option
 
 from osu_daemon.cli._common import (
     Config,
+    DataDir,
     DecimalOption,
     File,
     Force,
     LayoutOption,
+    Out,
     note,
     printable,
     progress_bar,
@@ -22,7 +24,7 @@ from osu_daemon.cli._unmixing_flags import with_unmixing_flags
 @with_unmixing_flags
 def unmix(
     file: File,
-    out: Annotated[Path, Option(help="The .npz file to write.")],
+    out: Out,
     config: Config = None,
     layout: LayoutOption = None,
     decimal: DecimalOption = None,
@@ -57,14 +59,52 @@ def unmix(
     print(printable(f"Wrote {out}, with {names}"))
 
 
+def export(
+    out: Out,
+    run: Annotated[
+        str | None, Option(help="A run's name or number.", show_default="latest")
+    ] = None,
+    data_dir: DataDir = None,
+    config: Config = None,
+    raw: Annotated[bool, Option(help="Include the raw spectra.")] = True,
+    force: Force = False,
+) -> None:
+    """Save a stored run, also while it is being measured."""
+    from osu_daemon.files._write import check_target, write
+
+    check_target(out, force)
+    arrays = read_stored_run(config, data_dir, run, raw)
+    write(out, arrays, force)
+    print(printable(f"Wrote {len(arrays['seq'])} spectra of run {arrays['run']} to {out}"))
+
+
+def read_stored_run(
+    config: Path | None, data_dir: Path | None, run: str | None, raw: bool
+) -> dict[str, Any]:
+    from osu_daemon.service._export import stored_run
+    from osu_daemon.service._logging import configure
+    from osu_daemon.service._settings import Connection, load
+
+    configure("warning")
+    folder = load(Connection, config, data_dir=data_dir).data_dir
+    with progress_bar() as progress:
+        task = progress.add_task("Reading the run", total=None)
+        arrays, problem = stored_run(
+            folder, run, lambda done, total: progress.update(task, completed=done, total=total), raw
+        )
+    if problem:
+        note(f"Warning: the run has no results: {problem}")
+    return arrays
+
+
 def convert(
     file: File,
-    out: Annotated[Path, Argument(help="The .npz file to write.")],
+    out: Annotated[Path, Argument(help="The file to write: .npz, .h5, .mat or .csv.")],
     layout: LayoutOption = None,
     decimal: DecimalOption = None,
     force: Force = False,
 ) -> None:
-    """Save a recording's spectra and axis as .npz, exactly as read."""
+    """Save a recording's spectra and axis, exactly as read."""
     from osu_daemon.files._write import check_target, description, write
 
     check_target(out, force)

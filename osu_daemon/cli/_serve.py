@@ -1,10 +1,11 @@
 """`osu serve`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from osu_daemon.cli._common import Config
+from osu_daemon.cli._common import AllowInsecure, Config, ControlEndpoint, DataDir
 from osu_daemon.cli._unmixing_flags import with_unmixing_flags
 
 
@@ -17,6 +18,9 @@ def serve(
     output: Annotated[
         str | None, Option(help="Where results are published.", show_default="port 5556")
     ] = None,
+    control: ControlEndpoint = None,
+    data_dir: DataDir = None,
+    journal: Annotated[bool | None, Option(help="Store every run.", show_default="on")] = None,
     bind_input: Annotated[
         bool | None, Option(help="Listen on the input, for an instrument that connects.")
     ] = None,
@@ -27,6 +31,15 @@ def serve(
         bool | None,
         Option(help="Under overload, cut model updates to hold the budget.", show_default="on"),
     ] = None,
+    metrics_port: Annotated[int | None, Option(help="Serve Prometheus metrics here.")] = None,
+    secret_key: Annotated[
+        Path | None, Option(help="The daemon's .key_secret file.", rich_help_panel="Security")
+    ] = None,
+    allowed_keys: Annotated[
+        list[Path] | None,
+        Option(help="A client's .key file, or a folder of them.", rich_help_panel="Security"),
+    ] = None,
+    allow_insecure: AllowInsecure = None,
     **flags: Any,
 ) -> None:
     """Run the daemon: unmix the instrument's stream and publish the results."""

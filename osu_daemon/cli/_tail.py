@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from osu_daemon.cli._common import Config, note, printable
+from osu_daemon.cli._common import AsJson, ClientKey, Config, ServerKey, note, printable
 
 if TYPE_CHECKING:
     from osu_daemon.wire._messages import Status
@@ -21,18 +21,25 @@ def tail(
         str | None, Option(help="The daemon's output.", show_default="port 5556")
     ] = None,
     config: Config = None,
-    as_json: Annotated[bool, Option("--json", help="Print every message as a JSON line.")] = False,
+    as_json: AsJson = False,
     until_end: Annotated[bool, Option("--until-end", help="Exit when a run next ends.")] = False,
+    client_key: ClientKey = None,
+    server_key: ServerKey = None,
 ) -> None:
     """Print the daemon's results as they come."""
     from osu_daemon import Status, Subscriber
     from osu_daemon.service._settings import Connection, load
 
-    settings = load(Connection, config, output=endpoint)
+    settings = load(
+        Connection, config, output=endpoint, client_key=client_key, server_key=server_key
+    )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     topics = settings.topics.model_dump()
     shown, silent, seen_a_run = None, False, False
-    with Subscriber(settings.output, topics=topics) as subscriber, suppress(KeyboardInterrupt):
+    with (
+        Subscriber(settings.output, topics=topics, **settings.keys) as subscriber,
+        suppress(KeyboardInterrupt),
+    ):
         while True:
             try:
                 message = subscriber.receive(_SILENCE_SECONDS)
@@ -53,7 +60,7 @@ def tail(
                     return
 
 
-def describe(status: "Status") -> str:
+def describe(status: "Status", separator: str = ", ") -> str:
     counts = (
         "processed",
         "rejected",
@@ -71,10 +78,17 @@ def describe(status: "Status") -> str:
         parts.append("settled")
     if status.too_few_components:
         parts.append("the data hold more components than K")
+    if status.gaps:
+        parts.append("gaps at seq " + " ".join(f"{a}-{b}" for a, b in status.gaps[-5:]))
+    if status.solving is not None:
+        parts.append(f"solving again, {status.solving:.0%} done")
+    if status.storage_error:
+        parts.insert(0, status.storage_error)
     if status.last_error:
         parts.append(f"last error: {status.last_error}")
     run = f"run {status.run} " if status.run else ""
-    return printable(f"{run}{status.state}: {', '.join(parts)}")
+    heading = printable(f"{run}{status.state}:")
+    return heading + separator.removeprefix(",") + separator.join(map(printable, parts))
 
 
 def _as_json(message: "Output") -> str:

@@ -27,7 +27,15 @@ _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
 )
-_AXIS_NAMES = ("axis", "wavenumbers", "wavenumber", "raman_shift", "wavelengths", "wavelength")
+_AXIS_NAMES = (
+    "raw_axis",
+    "axis",
+    "wavenumbers",
+    "wavenumber",
+    "raman_shift",
+    "wavelengths",
+    "wavelength",
+)
 
 
 def read_npy(stream: IO[bytes]) -> Recording:

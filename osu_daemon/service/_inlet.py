@@ -1,64 +1,78 @@
 """The input socket, kept alive."""
 
+from collections.abc import Mapping
 from time import perf_counter
+from typing import Any
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from osu_daemon.service._settings import Settings
-from osu_daemon.wire._sockets import Context, bound_endpoint, open_socket
+from osu_daemon.wire._codec import WireError
+from osu_daemon.wire._receipts import Receipt
+from osu_daemon.wire._sockets import Context, attach, bound_endpoint, new_socket, readable
 
 # A backstop against exhausting memory. The stated limit is far lower, and checked in Python.
 MAX_FRAME_BYTES = 64 * 2**20
 _RETRY_SECONDS = 0.5
+_LINGER_MS = 100
+_EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
 
 
 class Inlet:
     """A SUB socket for every topic, so that a misspelt one can be reported.
 
-    After a frame over the backstop, libzmq disconnects and never retries. The monitor shows this as
-    a disconnection with no retry after it.
+    After a frame over the backstop, or a refused key, libzmq disconnects and never retries. The
+    monitor shows this as a disconnection with no retry after it.
     """
 
-    def __init__(self, context: Context, settings: Settings) -> None:
+    def __init__(self, context: Context, settings: Settings, keys: Mapping[int, Any]) -> None:
         self._context = context
         self._settings = settings
+        self._keys = keys
         self._lost_at: float | None = None
+        self._admitted = False
         self._open()
 
     def receive(self) -> list[bytes] | None:
-        if not self.socket.getsockopt(zmq.EVENTS):
-            return None
-        return self.socket.recv_multipart()
+        return self.socket.recv_multipart() if readable(self.socket) else None
 
-    def revive(self) -> bool:
-        """Rebuild the socket if libzmq has given up on it, and say whether it had."""
-        if self._settings.bind_input:
-            return False
-        while self._monitor.getsockopt(zmq.EVENTS) == zmq.POLLIN | zmq.POLLOUT:
-            lost = recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED
-            self._lost_at = perf_counter() if lost else None
+    def send_receipt(self, receipt: Receipt) -> None:
+        # Withdrawn at once, or the socket would repeat it to every later instrument.
+        self.socket.subscribe(receipt.topic())
+        self.socket.unsubscribe(receipt.topic())
+
+    def revive(self) -> str | None:
+        """Rebuild the socket if libzmq has given up on it, for a "frame" or a "handshake"."""
+        while readable(self._monitor):
+            event = recv_monitor_message(self._monitor)["event"]
+            self._lost_at = perf_counter() if event == zmq.EVENT_DISCONNECTED else None
+            if event != zmq.EVENT_DISCONNECTED:
+                self._admitted = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
         if self._lost_at is None or perf_counter() - self._lost_at < _RETRY_SECONDS:
-            return False
-        if self.socket.getsockopt(zmq.EVENTS):
-            return False
+            return None
+        if readable(self.socket):
+            return None
+        cause = "frame" if self._admitted else "handshake"
         self.close()
         self._open()
-        return True
+        return cause
 
     def close(self) -> None:
         self.socket.disable_monitor()
         self._monitor.close(0)
-        self.socket.close()
+        self.socket.close(_LINGER_MS)
 
     def _open(self) -> None:
-        bind = self._settings.bind_input
+        endpoint, bind = self._settings.input, self._settings.bind_input
         options = {zmq.MAXMSGSIZE: MAX_FRAME_BYTES}
-        self.socket = open_socket(
-            self._context, zmq.SUB, self._settings.input, bind=bind, options=options
-        )
-        events = 0 if bind else zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-        self._monitor = self.socket.get_monitor_socket(events)
+        self.socket = new_socket(self._context, zmq.SUB, options, self._keys)
+        self._monitor = self.socket.get_monitor_socket(0 if bind else _EVENTS)
         self.socket.subscribe(b"")
-        self.endpoint = bound_endpoint(self.socket) if bind else self._settings.input
-        self._lost_at = None
+        try:
+            attach(self.socket, endpoint, bind)
+        except WireError:
+            self._monitor.close(0)
+            raise
+        self.endpoint = bound_endpoint(self.socket) if bind else endpoint
+        self._lost_at, self._admitted = None, False

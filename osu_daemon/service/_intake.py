@@ -1,21 +1,18 @@
 """Decides what each incoming message is, and which run it belongs to."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from osu_daemon._references import load_references
-from osu_daemon.service._logging import Warnings
-from osu_daemon.service._run import Run
-from osu_daemon.service._settings import Settings
+from osu_daemon.service._logging import log
+from osu_daemon.service._records import JournalError
+from osu_daemon.service._run import Run, Surroundings
 from osu_daemon.unmixing._types import UnmixingError
 from osu_daemon.wire._codec import WireError, build, decode, decode_fields
 from osu_daemon.wire._messages import End, Spectrum
 from osu_daemon.wire._publisher import new_run_id
+from osu_daemon.wire._receipts import Receipt
 
 # The longest spectrum and its axis take 1.2 MB as plain lists.
 MAX_PAYLOAD_BYTES = 4 * 2**20
@@ -29,20 +26,21 @@ class Intake:
     Only a usable spectrum can end a run in favour of another, so junk never costs a model.
     """
 
-    def __init__(self, settings: Settings, clock: Callable[[], float], warnings: Warnings) -> None:
-        references = load_references(settings)
-        for warning in references.warnings:
-            warnings.warn("library", warning)
-        self._new_run = partial(Run, settings, references, clock, warnings)
-        self._clock = clock
-        self._warnings = warnings
-        self._topics = (settings.topics.frame(Spectrum), settings.topics.frame(End))
-        self._earlier: dict[str, int] = {}
+    def __init__(self, around: Surroundings) -> None:
+        self.around = around
+        self._topics = (around.settings.topics.frame(Spectrum), around.settings.topics.frame(End))
+        self._reached: dict[str, int] = {}
         self._strays: deque[tuple[str | None, int | None, str]] = deque(maxlen=_REMEMBERED_STRAYS)
-        self.runs = deque([self._new_run()])
+        self._owed: Receipt | None = None
+        self._sent: set[Receipt] = set()
+        self.runs: deque[Run] = deque()
+        if around.recorder.storing:
+            self._recover()
+        if not self.runs:
+            self.runs.append(Run(around))
 
     def receive(self, frames: Sequence[bytes]) -> None:
-        received_at = self._clock()
+        received_at = self.around.clock()
         try:
             if len(frames) != 2:
                 raise WireError(f"expected two frames, a topic and a payload, not {len(frames)}")
@@ -55,17 +53,67 @@ class Intake:
                 self._spectrum(decode_fields(payload), received_at)
             else:
                 self._end(decode(End, payload))
-        except WireError as error:
+        except (WireError, JournalError) as error:
             self.runs[-1].reject(str(error))
+
+    def receipts(self) -> set[Receipt]:
+        """The receipts to send now. They cover what is stored, or without storing, received."""
+        receipts = {self._owed} if self._owed else set()
+        for run in self.runs:
+            if run.id is None or not run.wants_receipts:
+                continue
+            receipt = Receipt(run.id, 0, False)
+            if not (self.around.recorder.storing and run.storage.active):
+                receipt = Receipt(run.id, run.ledger.next_seq, run.ended)
+            elif stored := run.storage.stored:
+                receipt = Receipt(run.id, stored.counts.next_seq, stored.ended)
+            receipts.add(receipt)
+            run.wants_receipts = not receipt.ended
+        due, self._sent, self._owed = receipts - self._sent, receipts, None
+        return due
+
+    def retire(self) -> None:
+        run = self.runs.popleft()
+        if run.id and run.wants_receipts and run.id != self.runs[-1].id:
+            self._owed = Receipt(run.id, run.ledger.next_seq, True)
+
+    def latest(self) -> Run:
+        """The current run. After a restart, the last one in the journal."""
+        if self.runs[-1].id is None:
+            self.runs[-1] = Run(self.around, self.around.recorder.journal.find(None))
+        return self.runs[-1]
+
+    def _recover(self) -> None:
+        try:
+            records = self.around.recorder.journal.runs(2 * _REMEMBERED_RUNS)
+        except JournalError as error:
+            log.error("earlier runs cannot be read", cause=str(error))
+            return
+        for record in records:
+            self._remember(record.name, record.counts.next_seq)
+            if record.ended and record.state in ("finished", "failed"):
+                continue
+            try:
+                run = Run(self.around, record)
+            except (JournalError, UnmixingError) as error:
+                log.error("a run cannot be resumed", run=record.name, cause=str(error))
+                continue
+            if record is not records[-1]:
+                run.end()
+            self.runs.append(run)
+            log.info(
+                "resuming with the run's own settings; `osu solve` changes them",
+                run=run.id,
+                spectra=run.ledger.accepted,
+                components=run.setup.options.components,
+            )
 
     def _other_topic(self, topic: bytes) -> None:
         """An instrument may publish other things too, so these are logged but not counted."""
         if not (topic.isascii() and topic.decode().isprintable()):
             raise WireError(f"the first frame should be an ASCII topic, not {topic[:12]!r}")
-        self._warnings.warn(
-            "ignored",
-            f"topic {topic[:40].decode()!r} is not {self._topics[0].decode()!r}",
-        )
+        cause = f"topic {topic[:40].decode()!r} is not {self._topics[0].decode()!r}"
+        self.around.warnings.warn("ignored", cause)
 
     def _spectrum(self, fields: dict[Any, Any], received_at: float) -> None:
         try:
@@ -75,45 +123,50 @@ class Intake:
             return
         current = self.runs[-1]
         starts_run = self._starts_run(spectrum)
-        if (reached := self._already_past(spectrum, starts_run)) is not None:
-            current.duplicate(
-                f"seq {spectrum.seq} is a duplicate or out of order, as its run is past "
-                f"{reached - 1}; give each new measurement its own run name"
-            )
+        if not starts_run and spectrum.receipts:
+            current.wants_receipts = True
+        reached = self._reached_by(spectrum, starts_run)
+        if spectrum.seq is not None and spectrum.seq < reached:
+            current.ledger.duplicates += 1
+            if spectrum.resent:
+                self._sent = set()
+            else:
+                current.complain(
+                    "duplicate",
+                    f"seq {spectrum.seq} is a duplicate or out of order, as its run is past "
+                    f"{reached - 1}; give each new measurement its own run name",
+                )
             return
-        run = self._new_run() if starts_run and current.id is not None else current
+        run = Run(self.around) if starts_run and current.id is not None else current
         try:
             run.check(spectrum)
         except UnmixingError as error:
             self._reject(str(error), spectrum)
             return
         if starts_run:
-            self._begin(run, spectrum.run)
+            run.ledger.next_seq = reached
+            self._begin(run, spectrum.run, spectrum.receipts)
         run.accept(spectrum, received_at)
 
     def _starts_run(self, spectrum: Spectrum) -> bool:
         run = self.runs[-1]
-        if run.id is None or run.ended:
+        if run.id is None or run.ended or (spectrum.run and spectrum.run != run.id):
             return True
-        if spectrum.run:
-            return spectrum.run != run.id
-        # An instrument that names no runs and counts from 0 again has restarted.
-        return (
-            spectrum.seq == 0
-            and run.first is not None
-            and not np.array_equal(spectrum.intensity, run.first.intensity)
-        )
+        # Counting from 0 again with another spectrum is a new measurement, if the run's name does
+        # not say otherwise, or if the run is only a leftover from before a restart.
+        doubtful = (run.resumed or not spectrum.run) and spectrum.seq == 0 and not spectrum.resent
+        return doubtful and len(spectrum.intensity) > 0 and not run.began_with(spectrum.intensity)
 
-    def _already_past(self, spectrum: Spectrum, starts_run: bool) -> int | None:
-        """The next `seq` of the spectrum's run, if the spectrum comes too late for it."""
+    def _reached_by(self, spectrum: Spectrum, starts_run: bool) -> int:
+        """The next `seq` of the spectrum's run. 0 for a new run, even with a used name."""
         current = self.runs[-1]
-        if spectrum.seq is None or (starts_run and (spectrum.seq == 0 or not spectrum.run)):
-            return None
-        if not starts_run or spectrum.run == current.id:
-            reached = current.sequence.next
-        else:
-            reached = self._earlier.get(spectrum.run or "", 0)
-        return reached if spectrum.seq < reached else None
+        if not starts_run:
+            return current.ledger.next_seq
+        if not spectrum.run or not (spectrum.seq or spectrum.resent):
+            return 0
+        if spectrum.run == current.id:
+            return current.ledger.next_seq
+        return self._reached.get(spectrum.run, 0)
 
     def _reject(self, cause: str, envelope: Spectrum | None) -> None:
         """Count a bad spectrum now, and again in its own run if that has yet to begin."""
@@ -121,36 +174,46 @@ class Intake:
         if envelope is None:
             run.reject(cause)
         elif run.id is None or not self._starts_run(envelope):
-            run.reject(cause, run.sequence.number(envelope.seq))
+            run.reject(cause, run.ledger.number(envelope.seq))
         else:
             run.reject(cause)
             self._strays.append((envelope.run or None, envelope.seq, cause))
 
     def _end(self, end: End) -> None:
-        run = self.runs[-1]
+        run, self._sent = self.runs[-1], set()
         if end.run and end.run != run.id:
-            if end.run in self._earlier:
+            if end.run in self._reached:
+                if end.receipts and all(end.run != other.id for other in self.runs):
+                    self._owed = Receipt(end.run, end.count or self._reached[end.run], True)
                 return
             if run.id is not None and not run.ended:
                 raise WireError(f"`end` names run {end.run!r}, but the run is {run.id!r}")
-            run = run if run.id is None else self._new_run()
-            self._begin(run, end.run)
-        if run.id is not None and not run.ended:
+            run = run if run.id is None else Run(self.around)
+            self._begin(run, end.run, end.receipts)
+        if run.id is not None:
+            run.wants_receipts |= bool(end.receipts)
             run.end(end.count)
 
-    def _begin(self, run: Run, run_id: str | None) -> None:
+    def _begin(self, run: Run, run_id: str | None, receipts: bool | None) -> None:
         previous = self.runs[-1]
         if run is not previous:
             previous.end()
-            self._earlier[previous.id or ""] = previous.sequence.next
-            if len(self._earlier) > _REMEMBERED_RUNS:
-                del self._earlier[next(iter(self._earlier))]
+            previous.wants_receipts &= previous.id != run_id
+            self._remember(previous.id or "", previous.ledger.next_seq)
             self.runs.append(run)
+        if self._owed and self._owed.run == run_id:
+            self._owed = None
+        run.wants_receipts, self._sent = bool(receipts), set()
         run.begin(run_id or new_run_id())
         for owner, seq, cause in self._strays:
             if owner == (run_id or None):
-                run.reject(cause, run.sequence.number(seq))
+                run.reject(cause, run.ledger.number(seq))
         self._strays.clear()
+
+    def _remember(self, run_id: str, next_seq: int) -> None:
+        self._reached[run_id] = next_seq
+        if len(self._reached) > _REMEMBERED_RUNS:
+            del self._reached[next(iter(self._reached))]
 
 
 def _envelope(fields: dict[Any, Any]) -> Spectrum | None:

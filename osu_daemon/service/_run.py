@@ -1,25 +1,28 @@
 """The life of one run, with all its changes of state. No sockets, and the clock is handed in.
 
-idle -> warming_up -> running -> finished
-             \\-> finished, or failed if the warm-up cannot be solved
+idle -> warming_up -> running -> finished, or failed from any of them. A failed run still stores
+its spectra. Solving again leads back to running.
 """
 
 import time
-from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from osu_daemon._pipeline import Pipeline, too_short
 from osu_daemon._references import References
 from osu_daemon.service._budget import Budget, Latencies
+from osu_daemon.service._ledger import Ledger
 from osu_daemon.service._logging import Warnings, log
-from osu_daemon.service._sequence import Sequence
+from osu_daemon.service._recorder import Recorder
+from osu_daemon.service._records import Accepted, JournalError, RunRecord, Setup
 from osu_daemon.service._settings import Settings
+from osu_daemon.service._solver import Answers, Solver
+from osu_daemon.service._storage import Storage
 from osu_daemon.unmixing._checks import checked
+from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort, Floats, Result, UnmixingError
-from osu_daemon.wire._messages import Concentrations, PureSpectra, Spectrum, Status
+from osu_daemon.wire._messages import Concentrations, Spectrum
 
 _EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skipped"}
 # Lets an axis through that was sent once as float32 and once as float64.
@@ -28,239 +31,238 @@ _AXIS_PATIENCE = 200
 
 
 @dataclass(frozen=True)
-class Accepted:
-    seq: int
-    intensity: Floats
-    time: float
-    position: list[float] | None
-    received_at: float
+class Surroundings:
+    """What all of a daemon's runs share."""
+
+    settings: Settings
+    references: References
+    clock: Callable[[], float]
+    warnings: Warnings
+    recorder: Recorder
 
 
 class Run:
-    def __init__(
-        self,
-        settings: Settings,
-        references: References,
-        clock: Callable[[], float],
-        warnings: Warnings,
-    ) -> None:
+    def __init__(self, around: Surroundings, stored: RunRecord | None = None) -> None:
+        self.around = around
         self.id: str | None = None
+        self.number = 0
+        self.started = 0.0
         self.state = "idle"
-        self.ended = False
-        self.sequence = Sequence()
-        self.first: Accepted | None = None
-        self.model_changed = False
-        self._settings = settings
-        self._clock = clock
-        self._warnings = warnings
-        self._references = references
-        self._pipeline: Pipeline | None = None
-        self._flags: Counter[str] = Counter()
-        self._budget = Budget(settings.latency_budget_ms / 1000, settings.degrade)
-        self._latencies = Latencies()
-        self._queue: deque[Accepted] = deque()
-        self._unanswered: deque[Accepted] = deque()
-        self._axis: Floats | None = None
-        self._axis_unit: str | None = None
-        self._answered_seq = 0
-        self._processed = self._rejected = self._duplicates = 0
-        self._over_budget = self._degraded = 0
-        self._last_error: str | None = None
+        self.ended = self.model_changed = self.wants_receipts = False
+        self.resumed = stored is not None
+        self.setup = Setup(around.settings, around.references)
+        self.ledger = Ledger(stored.counts.model_copy(deep=True) if stored else None)
+        self.latencies = Latencies()
+        self.solver: Solver | None = None
+        self.successor: Solver | None = None
+        self.last_answered: Accepted | None = None
+        self._budget = Budget(around.settings.latency_budget_ms / 1000, around.settings.degrade)
+        self._catch_up_to = self.ledger.accepted
+        self._first: Floats | None = None
+        if stored:
+            self.id, self.number, self.started = stored.name, stored.number, stored.started
+            self.setup = around.recorder.journal.setup(stored.number)
+            self.state, self.ended = stored.state, stored.ended
+        self.storage = Storage(self._read, around.recorder.enabled, stored, self.record)
+        if stored and stored.state != "failed":
+            self.solver = Solver.restored(around.recorder.journal, self.number, self.setup)
+            self.state = "running" if self.ledger.answered else "warming_up"
+            self.storage.checkpointed_at = self.solver.place
+            self.model_changed = True
 
     @property
     def over(self) -> bool:
-        return self.state in ("finished", "failed")
+        return self.ended and self.state in ("finished", "failed")
 
     @property
     def has_work(self) -> bool:
-        if self.ended:
-            return not self.over
+        if self.state in ("finished", "failed"):
+            return False
         # A daemon that joined late may need the axis, which is only repeated now and then.
-        needs_axis = self._settings.crop or self._references.need_axis
-        waiting = needs_axis and self._pipeline is None and self._axis is None
-        return len(self._queue) > (_AXIS_PATIENCE if waiting else 0)
+        setup = self.setup
+        if not self.solver and setup.axis is None and not self.ended:
+            waiting = setup.options.crop or setup.references.need_axis
+            return self.ledger.accepted > (_AXIS_PATIENCE if waiting else 0)
+        return self.ended or self.ledger.accepted > (self.solver.place if self.solver else 0)
 
-    @property
-    def queued_bytes(self) -> int:
-        return len(self._queue) * (self.first.intensity.nbytes + 500) if self.first else 0
+    def record(self) -> tuple[RunRecord, Setup]:
+        about = (self.number, self.id or "", self.started, self.state, self.ended)
+        return RunRecord(*about, self.ledger.counts()), self.setup
 
     def begin(self, run_id: str) -> None:
-        self.id = run_id
+        self.id, self.number, self.started = run_id, self.around.recorder.next_number(), time.time()
         self.state = "warming_up"
         log.info("run started", run=run_id)
 
+    def began_with(self, intensity: Floats) -> bool:
+        if self._first is None and self.ledger.accepted:
+            self._first = self.storage.spool.get(0).intensity
+        return self._first is None or np.array_equal(intensity, self._first)
+
     def check(self, spectrum: Spectrum) -> None:
         """Raise `UnmixingError` if the spectrum cannot be part of this run."""
-        channels = len(self.first.intensity) if self.first else None
-        checked(spectrum.intensity, self._settings.components, channels)
+        setup = self.setup
+        checked(spectrum.intensity, setup.options.components, setup.channels)
         if spectrum.axis is not None:
             if len(spectrum.axis) != len(spectrum.intensity):
                 raise UnmixingError(
                     f"the axis has {len(spectrum.axis)} values, "
                     f"but the intensity has {len(spectrum.intensity)}"
                 )
-            if self._axis is not None and not _same_axis(self._axis, spectrum.axis):
+            if setup.axis is not None and not _same_axis(setup.axis, spectrum.axis):
                 raise UnmixingError("the axis changed; start a new run after recalibrating")
-        if spectrum.axis_unit and self._axis_unit not in (None, spectrum.axis_unit):
+        if spectrum.axis_unit and setup.axis_unit not in (None, spectrum.axis_unit):
             raise UnmixingError(f"the axis unit changed to {spectrum.axis_unit!r}; start a new run")
 
     def accept(self, spectrum: Spectrum, received_at: float) -> None:
         """Queue a checked spectrum."""
-        seq = self.sequence.number(spectrum.seq)
-        self._report_gap(self.sequence.accept(seq), seq)
-        if self._axis is None:
-            self._axis = spectrum.axis
-        self._axis_unit = self._axis_unit or spectrum.axis_unit or None
+        ledger, setup, values = self.ledger, self.setup, spectrum.intensity
+        seq = ledger.number(spectrum.seq)
+        if gap := ledger.skip_to(seq):
+            self.complain("missing", gap)
+        if setup.channels is None:
+            self.setup, self._first = replace(setup, channels=len(values)), values
+        if setup.axis is None and spectrum.axis is not None:
+            self.setup = replace(self.setup, axis=spectrum.axis)
+        if setup.axis_unit is None and spectrum.axis_unit:
+            self.setup = replace(self.setup, axis_unit=spectrum.axis_unit)
         taken = time.time() if spectrum.time is None else spectrum.time
-        self._queue.append(Accepted(seq, spectrum.intensity, taken, spectrum.position, received_at))
-        self.first = self.first or self._queue[0]
+        accepted = Accepted(ledger.accepted, seq, values, taken, spectrum.position, received_at)
+        self.storage.spool.append(accepted)
+        ledger.accept(seq)
+        self.resumed = False
 
     def reject(self, cause: str, seq: int | None = None) -> None:
-        self._rejected += 1
-        if seq is not None:
-            self.sequence.reject(seq)
-        self._complain("rejected", cause, seq=seq)
+        self.ledger.reject(seq)
+        self.complain("rejected", cause, seq=seq)
 
-    def duplicate(self, cause: str) -> None:
-        self._duplicates += 1
-        self._complain("duplicate", cause)
+    def complain(self, event: str, cause: str, **fields: object) -> None:
+        self.ledger.last_error = cause
+        self.around.warnings.warn(event, cause, run=self.id, **fields)
 
     def end(self, count: int | None = None) -> None:
         """Take no more spectra. Those queued are still unmixed."""
         self.ended = True
-        if count is not None:
-            self._report_gap(self.sequence.skip_to(count), count)
+        if count is not None and (gap := self.ledger.skip_to(count)):
+            self.complain("missing", gap)
 
     def step(self) -> Iterator[Concentrations]:
         """Do one piece of work. Publish each message before asking for the next."""
         try:
-            yield from self._unmix(self._queue.popleft()) if self._queue else self._finish()
-        except UnmixingError as error:
-            self.ended = True
-            self.state = "failed"
-            self._rejected += len(self._unanswered) + len(self._queue)
-            self._unanswered.clear()
-            self._queue.clear()
-            self._last_error = str(error)
-            log.error("run failed", run=self.id, cause=str(error))
+            solver = self.solver = self.solver or Solver(self.setup)
+            if solver.place < self.ledger.accepted:
+                yield from self._unmix(solver, self.storage.spool.get(solver.place))
+            else:
+                yield from self._finish(solver)
+        except Exception as error:
+            # Whatever went wrong in the model, the daemon must go on storing the measurement.
+            expected = isinstance(error, UnmixingError | JournalError)
+            self.state, self.solver = "failed", None
+            self.ledger.last_error = str(error) if expected else f"internal error: {error!r}"
+            log.error("run failed", run=self.id, cause=str(error), exc_info=not expected)
 
-    def pure_spectra(self) -> PureSpectra | None:
-        pipeline = self._pipeline
-        if self.id is None or pipeline is None or not pipeline.ready:
-            return None
-        spectra = pipeline.model.pure_spectra
-        names, similarities = pipeline.names()
-        return PureSpectra(
-            run=self.id,
-            seq=self._answered_seq,
-            spectra=spectra,
-            axis=pipeline.kept if self._axis is None else self._axis[pipeline.kept],
-            axis_unit="channel" if self._axis is None else self._axis_unit or "",
-            names=names,
-            similarities=similarities,
-            active=(spectra.max(axis=1) > 0).tolist(),
-            std=pipeline.model.std,
-        )
+    def solve_again(self, options: Options, references: References) -> int:
+        """Start a second solver from the first spectrum. It takes over once it has caught up."""
+        revision = (self.successor or self).setup.revision + 1
+        setup = replace(self.setup, options=options, references=references, revision=revision)
+        successor = Solver(setup)
+        self.storage.spool.get(0)
+        self.successor = successor
+        log.info("solving again", run=self.id, components=options.components)
+        return revision
 
-    def status(self) -> Status:
-        backlog = len(self._queue) + len(self._unanswered)
-        p50, p95, p99, longest = self._latencies.percentiles_ms(50, 95, 99, 100)
-        return Status(
-            run=self.id,
-            state=self.state,
-            received=self._processed + self._rejected + self._duplicates + backlog,
-            processed=self._processed,
-            rejected=self._rejected,
-            missing=self.sequence.missing,
-            duplicates=self._duplicates,
-            backlog=backlog,
-            over_budget=self._over_budget,
-            degraded=self._degraded,
-            spikes=self._flags["spike"],
-            saturated=self._flags["saturated"],
-            novel=self._flags["novel"],
-            settled=bool(self._pipeline and self._pipeline.settled),
-            too_few_components=bool(self._pipeline and self._pipeline.too_few_components),
-            budget_ms=self._settings.latency_budget_ms,
-            latency_p50_ms=p50,
-            latency_p95_ms=p95,
-            latency_p99_ms=p99,
-            latency_max_ms=longest,
-            last_error=self._last_error,
-        )
-
-    def _unmix(self, spectrum: Accepted) -> Iterator[Concentrations]:
-        started = self._clock()
-        self._unanswered.append(spectrum)
-        if self._pipeline is None:
-            channels = len(spectrum.intensity)
-            self._pipeline = Pipeline(self._settings, channels, self._axis, self._references)
-        results = self._pipeline.measure(spectrum.intensity)
-        if self.state == "warming_up":
-            if results:
-                self.state = "running"
-            yield from self._answer_warmup(results)
+    def advance_successor(self) -> None:
+        if (successor := self.successor) is None:
             return
-        now = self._clock()
-        latency = now - spectrum.received_at
-        effort = self._budget.choose(now, latency, queued=bool(self._queue))
-        self._latencies.add(latency)
-        flags = []
-        if latency > self._budget.seconds:
-            self._over_budget += 1
-        if effort is not Effort.FULL:
-            self._degraded += 1
-            flags.append(_EFFORT_FLAGS[effort])
-            self._warnings.warn(
-                "overloaded",
-                "model updates are cut to hold the latency budget; "
-                "slow the stream, raise --latency-budget-ms, or use --no-degrade",
-            )
-        yield self._answer(results[0], now, *flags)
-        self._pipeline.learn(effort)
+        if successor.place < self.ledger.answered:
+            try:
+                successor.take(self.storage.spool.get(successor.place))
+            except Exception as error:
+                self.successor = None
+                self.complain("solving again failed", str(error))
+            return
+        new = successor.setup
+        self.setup = replace(new, axis=self.setup.axis, axis_unit=self.setup.axis_unit)
+        self.solver, self.successor = successor, None
+        self.state = "running" if successor.pipeline.ready else "warming_up"
         self.model_changed = True
-        self._budget.spent(effort, self._clock() - started)
+        self._catch_up_to = self.ledger.accepted
+        self.storage.forget_checkpoints()
 
-    def _finish(self) -> Iterator[Concentrations]:
-        if self._pipeline is None:
-            raise too_short(0, self._settings.components)
-        yield from self._answer_warmup(self._pipeline.finish())
-        self.state = "finished"
-        self.model_changed = True
-        counts = {"processed", "rejected", "missing", "duplicates", "degraded", "over_budget"}
-        log.info("run finished", run=self.id, **self.status().model_dump(include=counts))
+    def tidy(self) -> None:
+        """Free the memory of spectra that are done with."""
+        needed = self.solver.place if self.solver else 0
+        self.storage.trim(self.ledger.accepted if self.state == "failed" else needed)
 
-    def _answer_warmup(self, results: list[Result]) -> Iterator[Concentrations]:
-        """These waited for the instrument, so their latency is not held against the budget."""
-        for result in results:
-            self.model_changed = True
-            yield self._answer(result, self._clock())
+    def _unmix(self, solver: Solver, spectrum: Accepted) -> Iterator[Concentrations]:
+        clock, ledger = self.around.clock, self.ledger
+        started, was_ready = clock(), solver.pipeline.ready
+        answers = solver.measure(spectrum)
+        effort = Effort.FULL
+        if not was_ready or spectrum.place < self._catch_up_to:
+            yield from self._answer_late(answers)
+        else:
+            now = clock()
+            latency = now - spectrum.received_at
+            effort = self._budget.choose(now, latency, queued=solver.place < ledger.accepted)
+            self.latencies.add(latency)
+            ledger.over_budget += int(latency > self._budget.seconds)
+            flags = () if effort is Effort.FULL else (_EFFORT_FLAGS[effort],)
+            if flags:
+                ledger.degraded += 1
+                self.around.warnings.warn(
+                    "overloaded",
+                    "model updates are cut to hold the latency budget; "
+                    "slow the stream, raise --latency-budget-ms, or use --no-degrade",
+                )
+            yield self._answer(*answers[0], latency, flags)
+        solver.pipeline.learn(effort)
+        self._budget.spent(effort, clock() - started)
+        if answers:
+            self.state, self.model_changed, self.last_answered = "running", True, spectrum
+        if solver.place - self.storage.checkpointed_at >= self.around.settings.checkpoint_every:
+            self.storage.offer(solver.checkpoint)
 
-    def _answer(self, result: Result, now: float, *flags: str) -> Concentrations:
-        spectrum = self._unanswered.popleft()
-        self._processed += 1
-        self._flags.update(result.flags)
-        self._answered_seq = spectrum.seq
-        return Concentrations(
+    def _finish(self, solver: Solver) -> Iterator[Concentrations]:
+        yield from self._answer_late(solver.finish())
+        self.state, self.model_changed = "finished", True
+        self.storage.offer(solver.checkpoint)
+        counts = self.ledger.counts().model_dump(include={"answered", "rejected", "missing"})
+        log.info("run finished", run=self.id, **counts)
+
+    def _answer_late(self, answers: Answers) -> Iterator[Concentrations]:
+        """These waited for the warm-up or a restart, which is not held against the budget."""
+        for spectrum, result in answers:
+            if spectrum.place >= self.ledger.answered:
+                latency = self.around.clock() - spectrum.received_at
+                flags = ("recovered",) if spectrum.place < self._catch_up_to else ()
+                yield self._answer(spectrum, result, latency, flags)
+
+    def _answer(
+        self, spectrum: Accepted, result: Result, latency: float, flags: tuple[str, ...]
+    ) -> Concentrations:
+        self.ledger.answered += 1
+        self.last_answered = spectrum
+        for flag in result.flags:
+            self.ledger.flags[flag] = self.ledger.flags.get(flag, 0) + 1
+        message = Concentrations(
             run=self.id or "",
             seq=spectrum.seq,
+            index=spectrum.place,
             values=result.concentrations.tolist(),
             errors=None if result.errors is None else result.errors.tolist(),
             scale=result.scale,
             residual=result.residual,
-            latency_ms=1000 * (now - spectrum.received_at),
+            latency_ms=1000 * latency,
             flags=[*result.flags, *flags],
             time=spectrum.time,
             position=spectrum.position,
         )
+        self.storage.add_result(message)
+        return message
 
-    def _report_gap(self, lost: int, before: int) -> None:
-        if lost:
-            self._complain("missing", f"{lost} spectra before seq {before} never arrived")
-
-    def _complain(self, event: str, cause: str, **fields: object) -> None:
-        self._last_error = cause
-        self._warnings.warn(event, cause, run=self.id, **fields)
+    def _read(self, start: int, count: int) -> list[Accepted]:
+        return self.around.recorder.read(self.number, start, count)
 
 
 def _same_axis(old: Floats, new: Floats) -> bool:

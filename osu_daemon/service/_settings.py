@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
+from platformdirs import user_data_path
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -17,12 +18,14 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 from pydantic_settings import SettingsError as EnvironmentSyntaxError
 
 from osu_daemon.files._text import read_text
 from osu_daemon.unmixing._options import Options, explain, unknown_setting
-from osu_daemon.wire._messages import DEFAULT_INPUT, DEFAULT_OUTPUT, Topics
+from osu_daemon.wire._keys import check_exposure
+from osu_daemon.wire._messages import DEFAULT_CONTROL, DEFAULT_INPUT, DEFAULT_OUTPUT, Topics
 from osu_daemon.wire._sockets import check_endpoint
 
 _PREFIX = "OSU_"
@@ -46,7 +49,18 @@ class Connection(BaseModel):
     input: Endpoint = DEFAULT_INPUT
     bind_input: bool = False
     output: Endpoint = DEFAULT_OUTPUT
+    control: Endpoint = DEFAULT_CONTROL
     topics: Topics = Topics()
+    data_dir: Annotated[Path, AfterValidator(Path.expanduser)] = Field(
+        default_factory=lambda: user_data_path("osu-daemon", appauthor=False)
+    )
+    client_key: Path | None = None
+    server_key: Path | None = None
+    allow_insecure: bool = False
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        return {"client_key": self.client_key, "server_key": self.server_key}
 
 
 class Settings(Connection, Options):
@@ -58,11 +72,26 @@ class Settings(Connection, Options):
     degrade: bool = True
     pure_spectra_rate: float = Field(default=30.0, ge=0)
     log_level: LogLevel = "info"
+    journal: bool = True
+    checkpoint_every: int = Field(default=5000, ge=10)
+    metrics_port: int | None = Field(default=None, ge=0, le=65_535)
+    metrics_host: str = "127.0.0.1"
+    secret_key: Path | None = None
+    allowed_keys: Annotated[
+        tuple[Path, ...],
+        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    ] = ()
 
     @model_validator(mode="after")
-    def _sockets_differ(self) -> Self:
-        if self.input == self.output and not self.input.endswith("*"):
-            raise ValueError(f"input and output are both {self.input}; give them different ports")
+    def _sockets_are_sound(self) -> Self:
+        fixed = [place for place in (self.input, self.output, self.control) if place[-1] != "*"]
+        if len(set(fixed)) < len(fixed):
+            raise ValueError("input, output and control need different ports")
+        if bool(self.secret_key) != bool(self.allowed_keys):
+            raise ValueError("secret_key and allowed_keys go together; see docs/security.md")
+        if not self.secret_key and not self.allow_insecure:
+            for endpoint in (self.output, self.control, *[self.input] * self.bind_input):
+                check_exposure(endpoint)
         return self
 
 
@@ -70,6 +99,13 @@ class _Environment(Settings, BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix=_PREFIX, env_nested_delimiter="__", env_ignore_empty=True
     )
+
+
+class _Variables(EnvSettingsSource):
+    def decode_complex_value(self, field_name: str, field: FieldInfo, value: Any) -> Any:
+        """A list may be JSON, or one plain item."""
+        is_json = str(value).lstrip().startswith(("[", "{"))
+        return super().decode_complex_value(field_name, field, value) if is_json else value
 
 
 S = TypeVar("S", bound=Connection)
@@ -124,8 +160,6 @@ def _from_environment() -> Mapping[str, Any]:
             for nearest in difflib.get_close_matches(name.upper(), valid, n=1, cutoff=0.87):
                 raise SettingsError(f"unknown variable {name}; the nearest valid one is {nearest}")
     try:
-        return EnvSettingsSource(_Environment)()
-    except EnvironmentSyntaxError:
-        raise SettingsError(
-            f"{_PREFIX}TOPICS should be JSON; or set {valid[-1]} and so on"
-        ) from None
+        return _Variables(_Environment)()
+    except EnvironmentSyntaxError as error:
+        raise SettingsError(f"an {_PREFIX}* variable is not valid JSON: {error}") from None

@@ -53,6 +53,11 @@ class AnchoredModel:
     def std(self) -> Floats:
         return self._in_slots(self._tracker.std * self._gains()[:, None])
 
+    @property
+    def busy(self) -> bool:
+        """Whether an anchor is under way."""
+        return self._job is not None
+
     def can_learn_from(self, spectrum: Floats) -> bool:
         return True
 

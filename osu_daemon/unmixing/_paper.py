@@ -25,6 +25,7 @@ class PaperModel:
     """
 
     std = survey = None
+    busy = False
 
     def __init__(self, first_spectra: Floats, options: Options) -> None:
         self._options = options

@@ -10,6 +10,7 @@ from osu_daemon.wire._arrays import Floats, unpack, unpack_vector
 VERSION = 1
 DEFAULT_INPUT = "tcp://127.0.0.1:5555"
 DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"
+DEFAULT_CONTROL = "tcp://127.0.0.1:5557"
 
 
 def _whole(value: Any) -> Any:
@@ -78,6 +79,8 @@ class Spectrum(Message):
     axis_unit: Label | None = None
     time: Seconds | None = None
     position: Position | None = None
+    receipts: bool | None = None
+    resent: bool | None = None
 
 
 class End(Message):
@@ -85,6 +88,7 @@ class End(Message):
 
     run: Label | None = None
     count: Count | None = None
+    receipts: bool | None = None
 
 
 class Concentrations(Message):
@@ -94,6 +98,7 @@ class Concentrations(Message):
 
     run: str
     seq: int
+    index: int = 0
     values: list[float]
     errors: list[float] | None = None
     scale: float
@@ -110,6 +115,8 @@ class PureSpectra(Message):
     kind = "pure_spectra"
 
     run: str
+    run_number: int = 0
+    revision: int = 0
     seq: int
     spectra: Array
     axis: Array
@@ -118,6 +125,8 @@ class PureSpectra(Message):
     active: list[bool]
     std: Array | None = None
     similarities: list[float | None] = Field(default_factory=list)
+    singular_values: list[float] = Field(default_factory=list)
+    noise_floor: float | None = None
 
 
 class Status(Message):
@@ -126,11 +135,18 @@ class Status(Message):
     kind = "status"
 
     run: str | None = None
+    run_number: int | None = None
+    revision: int = 0
+    components: int
     state: str
+    solving: float | None = None
+    storing: bool
+    storage_error: str | None = None
     received: int
     processed: int
     rejected: int
     missing: int
+    gaps: list[list[int]]
     duplicates: int
     backlog: int
     over_budget: int
@@ -146,3 +162,49 @@ class Status(Message):
     latency_p99_ms: float | None = None
     latency_max_ms: float | None = None
     last_error: str | None = None
+
+
+class RunSummary(Message):
+    """A stored run. `started` is in Unix seconds."""
+
+    number: int
+    run: str
+    started: float
+    state: str
+    spectra: int
+    missing: int
+    components: int
+    method: str
+
+
+class History(Message):
+    """The results of n accepted spectra from index `start` on, out of `total` so far.
+
+    `values` is [n, K]. `position` is [n, 3], with NaN for what the instrument did not send.
+    """
+
+    run: str
+    run_number: int
+    revision: int
+    start: int
+    total: int
+    seq: Array
+    time: Array
+    position: Array
+    values: Array
+    scale: Array
+    residual: Array
+
+
+class SpectrumFit(Message):
+    """A cleaned spectrum, and what the newest pure spectra make of it."""
+
+    run: str
+    run_number: int
+    index: int
+    seq: int
+    intensity: Array
+    fit: Array
+    values: list[float]
+    residual: float
+    flags: list[str]

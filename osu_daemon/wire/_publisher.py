@@ -4,8 +4,8 @@ import atexit
 import logging
 import math
 import secrets
-from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from time import perf_counter
 from time import time as unix_time
@@ -17,12 +17,27 @@ import zmq
 from numpy.typing import ArrayLike
 
 from osu_daemon.wire._codec import WireError, build, encode_fields
-from osu_daemon.wire._messages import DEFAULT_INPUT, End, Message, Spectrum
-from osu_daemon.wire._sockets import bound_endpoint, open_socket, topic_names
+from osu_daemon.wire._keys import KeyFile, check_exposure, client_options
+from osu_daemon.wire._messages import DEFAULT_INPUT, End, Spectrum
+from osu_daemon.wire._outbox import Letter, Outbox
+from osu_daemon.wire._receipts import parse_receipt
+from osu_daemon.wire._sockets import (
+    POLL_MS,
+    bound_endpoint,
+    check_endpoint,
+    open_socket,
+    readable,
+    topic_names,
+)
 
-_HELD_BYTES = 256 * 2**20
 _SHORT_WAIT = 2.0
 _AXIS_EVERY = 100
+_LETTER_BYTES = 500
+# With XPUB_MANUAL a new subscriber gets nothing until it has been noticed here. Otherwise a new
+# spectrum could overtake those that must be sent again, and make duplicates of them.
+_OPTIONS = {zmq.XPUB_MANUAL: 1, zmq.XPUB_NODROP: 1, zmq.IMMEDIATE: 1}
+
+_FIRST_FRAME = int(zmq.SNDMORE | zmq.NOBLOCK)
 
 _log = logging.getLogger("osu_daemon")
 
@@ -34,8 +49,9 @@ def new_run_id() -> str:
 class Publisher:
     """Sends one run of spectra to the daemon.
 
-    While no daemon listens, or it is busy, spectra are held here (up to 256 MB) and the
-    measurement goes on. Closing, or the end of the script, delivers them and ends the run.
+    Spectra are held here (up to 256 MB) until the daemon has stored them, so the measurement goes
+    on while the daemon is absent, busy or restarting. Closing, or the end of the script, delivers
+    the rest and ends the run.
 
     Args:
         endpoint: Where the daemon's input connects.
@@ -46,6 +62,9 @@ class Publisher:
         timeout: Seconds without progress after which `wait`, `close` or a `send` with 256 MB held
             raise `TimeoutError`. None waits for ever.
         topics: The daemon's `topics` setting, if it has one.
+        client_key: This instrument's .key_secret file, if the daemon has keys.
+        server_key: The daemon's .key file.
+        allow_insecure: Allow listening beyond this computer without keys.
     """
 
     def __init__(
@@ -58,21 +77,25 @@ class Publisher:
         bind: bool = True,
         timeout: float | None = 30.0,
         topics: Mapping[str, str] | None = None,
+        client_key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
+        allow_insecure: bool = False,
     ) -> None:
         self.run = run or new_run_id()
         described = _spectrum([], run=self.run, axis=_as_array(axis), axis_unit=axis_unit)
         self._axis = {} if axis is None else {"axis": described.axis, "axis_unit": axis_unit}
         self._topics = topic_names(topics)
+        self._topic = self._topics.frame(Spectrum)
         self._timeout = math.inf if timeout is None else timeout
-        self._held: deque[Message] = deque()
-        self._held_bytes = 0
-        self._count = 0
-        self._until_axis = 0
-        self._subscriptions: set[bytes] = set()
+        self._outbox = Outbox()
+        self._count = self._until_axis = self._listeners = 0
         self._warned = False
+        self._progress_at = 0.0
+        keys = client_options(client_key, server_key)
+        if bind and not keys and not allow_insecure:
+            check_exposure(check_endpoint(endpoint))
         self._context = zmq.Context()
-        options = {zmq.XPUB_VERBOSE: 1, zmq.XPUB_NODROP: 1, zmq.IMMEDIATE: 1}
-        self._socket = open_socket(self._context, zmq.XPUB, endpoint, bind=bind, options=options)
+        self._socket = open_socket(self._context, zmq.XPUB, endpoint, bind, _OPTIONS, keys)
         self.endpoint = bound_endpoint(self._socket) if bind else endpoint
         atexit.register(self.close)
 
@@ -89,46 +112,34 @@ class Publisher:
             time=unix_time() if time is None else float(time),
             position=_as_array(position),
         )
-        self._held.append(spectrum)
-        self._held_bytes += spectrum.intensity.nbytes
+        fields = {key: value for key, value in spectrum.__dict__.items() if value is not None}
+        self._post(
+            Letter(self._topic, fields, self._count, spectrum.intensity.nbytes + _LETTER_BYTES)
+        )
         self._count += 1
-        if self._held_bytes > _HELD_BYTES:
-            self.wait()
-        elif not self._deliver(_SHORT_WAIT if self._count == 1 else 0.0):
+        if self._outbox.full:
+            self._insist(lambda: not self._outbox.full)
+        elif not self._deliver(self._all_sent, _SHORT_WAIT if self._count == 1 else 0.0):
             self._warn_if_alone()
         return self._count - 1
 
     def wait(self) -> None:
         """Block until a daemon listens and every held spectrum is on its way."""
-        if not self._deliver(self._timeout):
-            held = len(self._held)
-            raise TimeoutError(
-                f"no daemon took data from {self.endpoint} for {self._timeout:g} s"
-                + (f", and {held} spectra are not delivered" if held else "")
-                + f"; start `osu serve -k N --input {self.endpoint}`"
-            )
+        self._insist(self._all_sent)
 
     def close(self) -> None:
-        """Deliver what is held, and end the run."""
+        """Deliver what is held, end the run, and wait until the daemon has stored it."""
         if self._socket.closed:
             return
         atexit.unregister(self.close)
         linger = 0.0
         try:
             if self._count:
-                if self._held:
-                    self.wait()
-                self._held.append(End(run=self.run, count=self._count))
-                if self._deliver(self._timeout if self._listening() else _SHORT_WAIT):
-                    linger = self._timeout
-                else:
-                    _log.warning("The daemon left %s before the run ended.", self.endpoint)
+                self._end_run()
+                linger = 0.0 if self._outbox.gets_receipts else self._timeout
         finally:
-            started = perf_counter()
             self._socket.close(-1 if linger > 1e6 else round(1000 * linger))
             self._context.term()
-        if linger and perf_counter() - started >= linger:
-            raise TimeoutError(f"the daemon on {self.endpoint} did not take the last spectra")
 
     def __enter__(self) -> Self:
         return self
@@ -148,53 +159,89 @@ class Publisher:
                 raise
             _log.warning("%s", undelivered)
 
-    def _deliver(self, patience: float) -> bool:
-        """Send what is held. False after `patience` seconds without progress."""
-        deadline = perf_counter() + patience
-        while True:
-            listening = self._listening()
-            if listening and not self._held:
-                return True
-            if listening and self._send_oldest():
-                deadline = perf_counter() + patience
-            elif perf_counter() >= deadline:
-                return False
-            else:
-                # An XPUB socket always polls as writable, so a full one is tried again shortly.
-                self._socket.poll(1 if listening else 100)
+    def _post(self, letter: Letter) -> None:
+        self._outbox.add(letter)
 
-    def _listening(self) -> bool:
-        while self._socket.getsockopt(zmq.EVENTS) == zmq.POLLIN | zmq.POLLOUT:
+    def _end_run(self) -> None:
+        outbox = self._outbox
+        self._listen()
+        if outbox.run_ended and not outbox.spectra_at_risk():  # by the daemon or its operator
+            return
+        fields = {"run": self.run, "count": self._count}
+        outbox.add(Letter(self._topics.frame(End), fields, None, _LETTER_BYTES))
+        self._insist(
+            lambda: not outbox.spectra_at_risk() if outbox.gets_receipts else not outbox.unsent
+        )
+        # A listener that sends no receipt by now is no daemon, and will never send one.
+        if self._deliver(lambda: outbox.gets_receipts, _SHORT_WAIT / 2):
+            self._insist(lambda: not outbox.spectra_at_risk())
+            if not self._deliver(lambda: not (outbox.unsent or outbox.unconfirmed), self._timeout):
+                _log.warning("The daemon stored every spectrum, but left before the run ended.")
+
+    def _all_sent(self) -> bool:
+        return bool(self._listeners) and not self._outbox.unsent
+
+    def _insist(self, done: Callable[[], bool]) -> None:
+        if not self._deliver(done, self._timeout):
+            held = self._outbox.spectra_at_risk()
+            raise TimeoutError(
+                f"no daemon took data from {self.endpoint} for {self._timeout:g} s"
+                + (f", and {held} spectra are not delivered" if held else "")
+                + f"; start `osu serve -k N --input {self.endpoint}`, and check any keys"
+            )
+
+    def _deliver(self, done: Callable[[], bool], patience: float) -> bool:
+        """Send until `done`. False after `patience` seconds without progress."""
+        self._progress_at = perf_counter()
+        while True:
+            self._listen()
+            while self._listeners and self._outbox.unsent and self._send_oldest():
+                self._progress_at = perf_counter()
+            if done():
+                return True
+            left_ms = 1000 * (self._progress_at + patience - perf_counter())
+            if left_ms <= 0:
+                return False
+            # An XPUB socket always polls as writable, so a full one is tried again shortly.
+            blocked = self._listeners and self._outbox.unsent
+            self._socket.poll(1 if blocked else math.ceil(min(left_ms, POLL_MS)))
+
+    def _listen(self) -> None:
+        while readable(self._socket):
             event = self._socket.recv()
-            prefix = event[1:]
-            if not self._topics.frame(Spectrum).startswith(prefix):
+            joins, topic = event.startswith(b"\x01"), event[1:]
+            if receipt := parse_receipt(topic):
+                if joins and receipt.run == self.run and self._outbox.confirm(receipt):
+                    self._progress_at = perf_counter()
                 continue
-            if event.startswith(b"\x01"):
-                self._subscriptions.add(prefix)
+            with suppress(zmq.ZMQError):  # the subscriber may be gone already
+                self._socket.setsockopt(zmq.SUBSCRIBE if joins else zmq.UNSUBSCRIBE, topic)
+            if not self._topic.startswith(topic):
+                continue
+            self._listeners = max(self._listeners + (1 if joins else -1), 0)
+            if joins:
+                self._outbox.rewind()
                 self._until_axis = 0
                 self._warned = False
-            else:
-                self._subscriptions.discard(prefix)
-        return bool(self._subscriptions)
 
     def _send_oldest(self) -> bool:
-        message = self._held[0]
-        fields = {key: value for key, value in message.__dict__.items() if value is not None}
-        if isinstance(message, Spectrum) and self._until_axis == 0:
+        letter = self._outbox.unsent[0]
+        fields = {**letter.fields, "receipts": True}
+        if letter.sent:
+            fields["resent"] = True
+        if letter.seq is not None and self._until_axis == 0:
             fields |= self._axis
-        frames = [self._topics.frame(type(message)), encode_fields(fields)]
         try:
-            self._socket.send_multipart(frames, zmq.NOBLOCK)
+            self._socket.send(letter.topic, _FIRST_FRAME)
         except zmq.Again:
             return False
-        self._held.popleft()
-        if isinstance(message, Spectrum):
-            self._held_bytes -= message.intensity.nbytes
-            self._until_axis = (self._until_axis - 1) % _AXIS_EVERY
+        self._socket.send(encode_fields(fields))
+        self._outbox.mark_sent()
+        self._until_axis = (self._until_axis - 1) % _AXIS_EVERY
         return True
 
     def _warn_if_alone(self) -> None:
-        if not self._subscriptions and not self._warned:
+        if not self._listeners and not self._warned:
             self._warned = True
             _log.warning(
                 "No daemon listens to %s. Spectra are held until `osu serve` runs.", self.endpoint

@@ -3,6 +3,7 @@
 import errno
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import zmq
 from pydantic import ValidationError
@@ -13,6 +14,13 @@ from osu_daemon.wire._messages import Topics
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
+# Windows delivers Ctrl+C only between polls.
+POLL_MS = 200
+
+# Plain integers, because enum arithmetic is slow enough to show in the latency.
+MORE = int(zmq.SNDMORE)
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
+
 _TCP = re.compile(r"tcp://\S+:(\d{1,5}|\*)")
 
 
@@ -20,22 +28,39 @@ def open_socket(
     context: Context,
     kind: int,
     endpoint: str,
-    *,
     bind: bool,
     options: Mapping[zmq.SocketOption, int],
+    keys: Mapping[int, Any],
 ) -> Socket:
-    check_endpoint(endpoint)
+    return attach(new_socket(context, kind, options, keys), endpoint, bind)
+
+
+def new_socket(
+    context: Context, kind: int, options: Mapping[zmq.SocketOption, int], keys: Mapping[int, Any]
+) -> Socket:
     socket = context.socket(kind)
     # TCP keepalive, because ZMTP heartbeats can abort a backlogged subscriber's process.
     common = {zmq.LINGER: 0, zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 30}
-    for option, value in {**common, **options}.items():
+    for option, value in (*common.items(), *options.items(), *keys.items()):
         socket.setsockopt(option, value)
+    return socket
+
+
+def attach(socket: Socket, endpoint: str, bind: bool) -> Socket:
+    """Bind or connect. On failure the socket is closed."""
     try:
-        (socket.bind if bind else socket.connect)(endpoint)
-    except zmq.ZMQError as error:
+        (socket.bind if bind else socket.connect)(check_endpoint(endpoint))
+    except (zmq.ZMQError, WireError) as error:
         socket.close()
+        if isinstance(error, WireError):
+            raise
         raise WireError(_explain(error, endpoint, bind)) from None
     return socket
+
+
+def readable(socket: Socket) -> bool:
+    events: Any = socket.get(_EVENTS)
+    return bool(events & _POLLIN)
 
 
 def check_endpoint(endpoint: str) -> str:

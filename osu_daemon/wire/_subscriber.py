@@ -8,15 +8,14 @@ from typing import Self
 import zmq
 
 from osu_daemon.wire._codec import WireError, decode
+from osu_daemon.wire._keys import KeyFile, client_options
 from osu_daemon.wire._messages import DEFAULT_OUTPUT, Concentrations, PureSpectra, Status
-from osu_daemon.wire._sockets import Context, open_socket, topic_names
+from osu_daemon.wire._sockets import POLL_MS, Context, open_socket, topic_names
 
 Output = Concentrations | PureSpectra | Status
 OUTPUTS: tuple[type[Output], ...] = (Concentrations, PureSpectra, Status)
 
 _QUEUED_MESSAGES = 100_000
-# Windows delivers Ctrl+C only between polls.
-_POLL_MS = 200
 
 
 class Subscriber:
@@ -30,6 +29,8 @@ class Subscriber:
         only: The message classes wanted. By default all.
         timeout: Seconds of silence after which `TimeoutError` is raised. None waits for ever.
         topics: The daemon's `topics` setting, if it has one.
+        client_key: This client's .key_secret file, if the daemon has keys.
+        server_key: The daemon's .key file.
     """
 
     def __init__(
@@ -39,6 +40,8 @@ class Subscriber:
         only: Iterable[type[Output]] = OUTPUTS,
         timeout: float | None = None,
         topics: Mapping[str, str] | None = None,
+        client_key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
     ) -> None:
         self.endpoint = endpoint
         self._timeout = timeout
@@ -49,7 +52,8 @@ class Subscriber:
         self._kinds = {names.frame(kind): kind for kind in wanted}
         options = {zmq.RCVHWM: _QUEUED_MESSAGES}
         context: Context = zmq.Context.instance()
-        self._socket = open_socket(context, zmq.SUB, endpoint, bind=False, options=options)
+        keys = client_options(client_key, server_key)
+        self._socket = open_socket(context, zmq.SUB, endpoint, False, options, keys)
         for topic in self._kinds:
             self._socket.subscribe(topic)
 
@@ -59,13 +63,14 @@ class Subscriber:
         deadline = math.inf if timeout is None else perf_counter() + timeout
         while True:
             left_ms = max(0.0, 1000 * (deadline - perf_counter()))
-            if self._socket.poll(math.ceil(min(left_ms, _POLL_MS))):
+            if self._socket.poll(math.ceil(min(left_ms, POLL_MS))):
                 frames = self._socket.recv_multipart()
                 if len(frames) == 2 and frames[0] in self._kinds:
                     return decode(self._kinds[frames[0]], frames[1])
             elif left_ms == 0:
                 raise TimeoutError(
-                    f"nothing from {self.endpoint} for {timeout:g} s; is `osu serve` running?"
+                    f"nothing from {self.endpoint} for {timeout:g} s; "
+                    "is `osu serve` running, and do the keys match?"
                 )
 
     def close(self) -> None:

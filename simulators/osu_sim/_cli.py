@@ -3,16 +3,19 @@
 import math
 import signal
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, BadParameter, Option
 
 from osu_daemon.cli._common import (
+    AllowInsecure,
+    ClientKey,
     Config,
     DecimalOption,
     File,
     Force,
     LayoutOption,
+    ServerKey,
     new_app,
     note,
     progress_bar,
@@ -31,6 +34,11 @@ def _finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
         raise BadParameter("give a finite number")
     return value
+
+
+def _fault(event: str) -> Any:
+    text = f"The chance that a spectrum {event}."
+    return Option(min=0, max=1, callback=_finite, help=text, rich_help_panel="Faults")
 
 
 Seed = Annotated[int, Option(min=0, help="Seeds every random choice.")]
@@ -56,7 +64,7 @@ def generate(
     from osu_daemon.files._write import check_target, write
     from osu_sim import _scenes
 
-    check_target(out, force)
+    check_target(out, force, [".npz"])
     made = _scenes.generate(scene, seed, count, spikes, fluorescence)
     write(out, made.arrays(), force)
     flags = f"-k {len(made.reference)}{' --closure' if made.closure else ''}"
@@ -90,12 +98,28 @@ def replay(
     config: Config = None,
     layout: LayoutOption = None,
     decimal: DecimalOption = None,
+    gaps: Annotated[float, _fault("is lost")] = 0.0,
+    duplicates: Annotated[float, _fault("is sent twice")] = 0.0,
+    junk: Annotated[float, _fault("follows a malformed message")] = 0.0,
+    pauses: Annotated[float, _fault("follows half a second of silence")] = 0.0,
+    bursts: Annotated[float, _fault("starts a burst of 50")] = 0.0,
+    client_key: ClientKey = None,
+    server_key: ServerKey = None,
+    allow_insecure: AllowInsecure = None,
 ) -> None:
     """Play a recording to the daemon, as an instrument would."""
     from osu_daemon.service._settings import Connection, load
-    from osu_sim import _ordering, _replay
+    from osu_sim import _faults, _ordering, _replay
 
-    settings = load(Connection, config, input=endpoint, bind_input=connect)
+    settings = load(
+        Connection,
+        config,
+        input=endpoint,
+        bind_input=connect,
+        client_key=client_key,
+        server_key=server_key,
+        allow_insecure=allow_insecure,
+    )
     recording = read_file(file, layout, decimal)
     if order == "p2":
         rows = _ordering.p2(recording.spectra, essential, clusters, seed)
@@ -108,6 +132,9 @@ def replay(
         bind=not settings.bind_input,
         timeout=timeout,
         topics=settings.topics.model_dump(),
+        allow_insecure=settings.allow_insecure,
+        faults=_faults.Faults(gaps, duplicates, junk, pauses, bursts, seed),
+        **settings.keys,
     ) as publisher:
         note(f"Waiting for the daemon on {publisher.endpoint}")
         publisher.wait()
@@ -116,6 +143,8 @@ def replay(
             for _ in _replay.play(recording, rows, publisher, rate):
                 progress.advance(task)
     print(f"Sent {len(rows)} spectra as run {publisher.run}")
+    if publisher.injected:
+        print("Injected:", ", ".join(f"{n} {name}" for name, n in publisher.injected.items()))
 
 
 @app.command()

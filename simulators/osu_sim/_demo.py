@@ -4,13 +4,15 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from osu_daemon import Concentrations, Publisher, PureSpectra, Status, Subscriber
+from osu_daemon import Concentrations, PureSpectra, Status, Subscriber
 from osu_daemon.cli._common import CommandError, note, progress_bar
 from osu_daemon.unmixing import metrics
 from osu_sim._daemon_process import DaemonProcess
+from osu_sim._faults import FaultyPublisher
 from osu_sim._replay import play, publisher_for
 from osu_sim._scenes import Scene
 
@@ -28,7 +30,11 @@ def run_demo(scene: Scene, rate: float) -> None:
     publisher = publisher_for(scene.recording, _ANY_PORT, run="demo", timeout=10)
     arguments = ["-k", str(len(scene.reference)), "--input", publisher.endpoint]
     arguments += ["--output", _ANY_PORT, "--closure" if scene.closure else "--no-closure"]
-    with DaemonProcess(*arguments) as daemon, ThreadPoolExecutor(1) as pool:
+    with (
+        TemporaryDirectory(prefix="osu-demo-", ignore_cleanup_errors=True) as folder,
+        DaemonProcess(*arguments, "--control", _ANY_PORT, "--data-dir", folder) as daemon,
+        ThreadPoolExecutor(1) as pool,
+    ):
         output = daemon.endpoints["output"]
         note(f"Follow it from another terminal with: osu tail --endpoint {output}")
         with Subscriber(output, timeout=30) as subscriber:
@@ -43,7 +49,9 @@ def run_demo(scene: Scene, rate: float) -> None:
     _report(scene, seen, status)
 
 
-def _measure(scene: Scene, publisher: Publisher, rate: float, stopped: Callable[[], bool]) -> None:
+def _measure(
+    scene: Scene, publisher: FaultyPublisher, rate: float, stopped: Callable[[], bool]
+) -> None:
     with publisher:
         for _ in play(scene.recording, range(len(scene.scale)), publisher, rate):
             if stopped():

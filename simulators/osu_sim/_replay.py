@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from osu_daemon import Publisher, Recording
+from osu_daemon import Recording
+from osu_sim._faults import Faults, FaultyPublisher, uneven
 
 T = TypeVar("T")
 
@@ -12,15 +13,16 @@ T = TypeVar("T")
 _MOST_BEHIND = 0.05
 
 
-def publisher_for(recording: Recording, endpoint: str, **options: Any) -> Publisher:
-    return Publisher(endpoint, axis=recording.axis, axis_unit=recording.axis_unit, **options)
+def publisher_for(recording: Recording, endpoint: str, **options: Any) -> FaultyPublisher:
+    options.setdefault("faults", Faults())
+    return FaultyPublisher(endpoint, axis=recording.axis, axis_unit=recording.axis_unit, **options)
 
 
 def play(
-    recording: Recording, rows: Iterable[int], publisher: Publisher, rate: float
+    recording: Recording, rows: Iterable[int], publisher: FaultyPublisher, rate: float
 ) -> Iterator[int]:
     """Send these rows at `rate` a second (0 is flat out), and yield each once it is sent."""
-    for row in paced(rows, rate):
+    for row in uneven(paced(rows, rate), publisher.faults):
         publisher.send(
             recording.spectra[row],
             position=None if recording.positions is None else recording.positions[row],

@@ -37,7 +37,7 @@ def test_convert_replaces_a_file_only_when_asked(tmp_path):
         ("unmix absent.csv -k 3 --out r.npz", "absent.csv: no such file"),
         ("unmix two.npy --out r.npz", "pass -k N"),
         ("unmix two.npy -k 3 --out r.npz", "2 usable spectra"),
-        ("unmix two.npy -k 2 --out r.xyz", ".npz"),
+        ("unmix two.npy -k 2 --out r.xyz", ".npz or .h5"),
         ("unmix two.npy -k 2 --out absent/r.npz", "no folder"),
         ("serve -k 33", "less than or equal to 32"),
         ("tail --endpoint 5556", "write it like tcp://"),

@@ -24,7 +24,10 @@ def spectrum(index, **fields):
 class Bench:
     def __init__(self, **settings):
         self.now = 0.0
-        self.service = Service(Settings(**{"components": 3} | settings), lambda: self.now)
+        self.service = Service(
+            Settings(**{"components": 3, "journal": "data_dir" in settings} | settings),
+            lambda: self.now,
+        )
         self.published = []
 
     def feed(self, *messages):
@@ -53,6 +56,17 @@ class Bench:
 
     def current(self, kind):
         return only(kind, self.service.greet())[-1]
+
+    def ask(self, command, **fields):
+        replies = []
+        self.service.request(frames(command, **fields), replies.append)
+        while not replies:
+            self.published += self.service.step()
+        return msgpack.unpackb(replies[0][1])
+
+    def stop(self):
+        self.published += self.service.stop()
+        self.service.close()
 
     def counts(self):
         status = self.current(Status)

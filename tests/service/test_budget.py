@@ -27,7 +27,9 @@ def stream(monkeypatch):
 
         def slow_learn(pipeline, effort):
             learn(pipeline, effort)
-            bench.now += slowdown * COSTS[effort] + pauses.pop(bench.published[-1].seq, 0)
+            bench.now += slowdown * COSTS[effort] + pauses.pop(
+                getattr(bench.published[-1], "seq", 0), 0
+            )
 
         due = deque(enumerate(arrivals))
         with monkeypatch.context() as patch:

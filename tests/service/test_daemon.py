@@ -162,7 +162,7 @@ def test_the_bare_pyzmq_examples_in_the_docs_work(served):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_it_cleanly_with_every_spectrum_answered(number):
     with (
-        daemon("-k", 3) as (process, subscriber),
+        daemon("-k", 3, "--no-journal") as (process, subscriber),
         Publisher(process.endpoints["input"]) as publisher,
     ):
         for values in SPECTRA[:10]:
@@ -177,10 +177,12 @@ def test_a_signal_ends_it_cleanly_with_every_spectrum_answered(number):
 def test_the_daemon_may_bind_its_input_and_rename_its_topics(tmp_path):
     topics = {"spectrum": "raw", "concentrations": "c", "status": "health"}
     lines = [f'topics.{key} = "{name}"' for key, name in topics.items()]
-    (tmp_path / "osu.toml").write_text("\n".join(["components = 3", "bind_input = true", *lines]))
+    (tmp_path / "osu.toml").write_text(
+        "\n".join(["components = 3", "bind_input = true", "journal = false", *lines])
+    )
     arguments = ("--config", str(tmp_path / "osu.toml"), "--input", ANY_PORT, "--output", ANY_PORT)
     with (
-        DaemonProcess(*arguments) as process,
+        DaemonProcess(*arguments, "--control", ANY_PORT) as process,
         Subscriber(process.endpoints["output"], topics=topics, timeout=30) as subscriber,
     ):
         subscriber.receive()

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 
+from osu_sim._faults import Faults, uneven
 from osu_sim._replay import paced
 from tests.support import ANY_PORT, run
 
@@ -30,6 +31,16 @@ def test_a_long_stall_is_not_followed_by_a_burst():
 
 def test_flat_out_never_waits():
     assert send_times(0, [0, 0, 0]) == [0, 0, 0]
+
+
+def test_bursts_hold_rows_back_and_pauses_sleep():
+    taken, sleeps = [], []
+    rows = (taken.append(row) or row for row in range(500))
+    lags = [
+        len(taken) - 1 - row for row in uneven(rows, Faults(0, 0, 0, 0.02, 0.01), sleeps.append)
+    ]
+    assert (len(lags), min(lags), max(lags)) == (500, 0, 49)
+    assert 3 < len(sleeps) < 25
 
 
 def test_replay_says_when_no_daemon_comes(tmp_path):

@@ -41,8 +41,8 @@ def test_numpy_values_travel_as_the_protocol_says(context):
     sent, end = take_run(socket)
     assert (values(sent.pop("intensity")), values(sent.pop("axis"))) == ([4, 5, 6], [3, 2, 1])
     expected = {"run": "r", "seq": 0, "axis_unit": "cm-1", "time": 8, "position": [1, 2]}
-    assert sent == {"topic": "spectrum", "v": 1, **expected}
-    assert end == {"topic": "end", "v": 1, "run": "r", "count": 1}
+    assert sent == {"topic": "spectrum", "v": 1, "receipts": True, **expected}
+    assert end == {"topic": "end", "v": 1, "run": "r", "count": 1, "receipts": True}
 
 
 @pytest.mark.parametrize("ending", ["", "publisher.close()", "raise SystemExit", "1 / 0"])

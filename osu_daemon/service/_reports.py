@@ -1,0 +1,81 @@
+"""A run as subscribers see it."""
+
+from osu_daemon.service._records import RunRecord
+from osu_daemon.service._run import Run
+from osu_daemon.unmixing._options import Options
+from osu_daemon.wire._messages import PureSpectra, RunSummary, Status
+
+
+def pure_spectra(run: Run) -> PureSpectra | None:
+    if run.solver is None or not run.solver.pipeline.ready:
+        return None
+    pipeline, axis = run.solver.pipeline, run.setup.axis
+    spectra, survey = pipeline.model.pure_spectra, pipeline.model.survey
+    names, similarities = pipeline.names()
+    return PureSpectra(
+        run=run.id or "",
+        run_number=run.number,
+        revision=run.setup.revision,
+        seq=run.last_answered.seq if run.last_answered else run.ledger.next_seq - 1,
+        spectra=spectra,
+        axis=pipeline.kept if axis is None else axis[pipeline.kept],
+        axis_unit="channel" if axis is None else run.setup.axis_unit or "",
+        names=names,
+        similarities=similarities,
+        active=(spectra.max(axis=1) > 0).tolist(),
+        std=pipeline.model.std,
+        singular_values=survey.strengths.tolist() if survey else [],
+        noise_floor=survey.noise_edge if survey else None,
+    )
+
+
+def status(run: Run) -> Status:
+    ledger, recorder = run.ledger, run.around.recorder
+    pipeline = run.solver.pipeline if run.solver else None
+    unanswered = ledger.accepted - ledger.answered
+    lost = unanswered if run.state == "failed" else 0
+    abandoned = recorder.enabled and not run.storage.active
+    p50, p95, p99, longest = run.latencies.percentiles_ms(50, 95, 99, 100)
+    return Status(
+        run=run.id,
+        run_number=run.number or None,
+        revision=run.setup.revision,
+        components=run.setup.options.components,
+        state=run.state,
+        solving=run.successor.place / max(ledger.answered, 1) if run.successor else None,
+        storing=recorder.storing and not abandoned,
+        storage_error=recorder.error or ("STORING HAS STOPPED for this run" if abandoned else None),
+        received=ledger.accepted + ledger.rejected + ledger.duplicates,
+        processed=ledger.answered,
+        rejected=ledger.rejected + lost,
+        missing=ledger.missing,
+        gaps=ledger.gaps,
+        duplicates=ledger.duplicates,
+        backlog=unanswered - lost,
+        over_budget=ledger.over_budget,
+        degraded=ledger.degraded,
+        spikes=ledger.flags.get("spike", 0),
+        saturated=ledger.flags.get("saturated", 0),
+        novel=ledger.flags.get("novel", 0),
+        settled=bool(pipeline and pipeline.settled),
+        too_few_components=bool(pipeline and pipeline.too_few_components),
+        budget_ms=run.around.settings.latency_budget_ms,
+        latency_p50_ms=p50,
+        latency_p95_ms=p95,
+        latency_p99_ms=p99,
+        latency_max_ms=longest,
+        last_error=ledger.last_error,
+    )
+
+
+def summary(record: RunRecord, options: Options) -> RunSummary:
+    return RunSummary(
+        number=record.number,
+        run=record.name,
+        started=record.started,
+        state=record.state,
+        spectra=record.counts.accepted,
+        missing=record.counts.missing,
+        components=options.components,
+        method=options.method,
+    )

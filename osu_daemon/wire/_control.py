@@ -1,0 +1,100 @@
+"""A client of the daemon's control socket."""
+
+import math
+from time import perf_counter
+from typing import Any, Self
+
+import zmq
+
+from osu_daemon.wire._codec import WireError, build, decode_fields, encode_fields
+from osu_daemon.wire._keys import KeyFile, client_options
+from osu_daemon.wire._messages import DEFAULT_CONTROL, History, RunSummary, SpectrumFit, Status
+from osu_daemon.wire._sockets import POLL_MS, Context, open_socket
+
+
+class Control:
+    """Asks the daemon things, and tells it things. Use one for each thread.
+
+    Methods raise `WireError` if the daemon refuses, and `TimeoutError` if it does not answer.
+
+    Args:
+        endpoint: The daemon's control socket.
+        timeout: Seconds to wait for each answer.
+        client_key: This client's .key_secret file, if the daemon has keys.
+        server_key: The daemon's .key file.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_CONTROL,
+        *,
+        timeout: float = 10.0,
+        client_key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
+    ) -> None:
+        self.endpoint = endpoint
+        self._timeout = timeout
+        # With IMMEDIATE, a command that timed out is not kept for a daemon that starts later.
+        options = {zmq.REQ_RELAXED: 1, zmq.REQ_CORRELATE: 1, zmq.IMMEDIATE: 1}
+        context: Context = zmq.Context.instance()
+        keys = client_options(client_key, server_key)
+        self._socket = open_socket(context, zmq.REQ, endpoint, False, options, keys)
+
+    def status(self) -> Status:
+        return build(Status, self._ask("status"))
+
+    def runs(self) -> list[RunSummary]:
+        """The stored runs, oldest first; at most the last 10,000."""
+        return [build(RunSummary, fields) for fields in self._ask("runs")["runs"]]
+
+    def finish(self) -> None:
+        """End the current run, as the instrument's `end` would."""
+        self._ask("finish")
+
+    def solve(self, **settings: Any) -> int:
+        """Start solving the current run again, with these unmixing settings changed.
+
+        Returns the `revision` that `Status` and `PureSpectra` will carry once that is done.
+        """
+        return int(self._ask("solve", settings=settings)["revision"])
+
+    def history(self, start: int = 0, count: int = 1000, run: str | None = None) -> History:
+        """A page of a run's results, under its newest pure spectra. By default the current run."""
+        return build(History, self._ask("history", start=start, count=count, run=run))
+
+    def spectrum(self, index: int = -1, run: str | None = None) -> SpectrumFit:
+        """One cleaned spectrum with its fit. By default the latest."""
+        return build(SpectrumFit, self._ask("spectrum", index=index, run=run))
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _ask(self, command: str, **fields: Any) -> dict[str, Any]:
+        deadline = perf_counter() + self._timeout
+        request = [command.encode(), encode_fields(fields)]
+        while (left := deadline - perf_counter()) > 0:
+            event = zmq.POLLOUT if request else zmq.POLLIN
+            if not self._socket.poll(math.ceil(min(1000 * left, POLL_MS)), event):
+                continue
+            try:
+                if request:
+                    self._socket.send_multipart(request, zmq.NOBLOCK)
+                    request = []
+                    continue
+                verdict, payload = self._socket.recv_multipart(zmq.NOBLOCK)
+            except zmq.Again:  # the connection dropped, or a late answer was discarded
+                continue
+            answer = decode_fields(payload)
+            if verdict != b"ok":
+                raise WireError(answer.get("error", "the daemon refused"))
+            return answer
+        raise TimeoutError(
+            f"no answer from {self.endpoint} in {self._timeout:g} s; "
+            "is `osu serve` running, and do the keys match?"
+        )

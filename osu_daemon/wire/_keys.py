@@ -1,0 +1,90 @@
+"""CURVE keys: making them, reading them, and deciding where they are needed."""
+
+import ipaddress
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import zmq
+from zmq.utils import z85
+
+from osu_daemon.wire._codec import WireError
+
+KeyFile = str | os.PathLike[str]
+
+_ENTRY = re.compile(r'^\s*(public|secret)-key\s*=\s*"(.{40})"', re.M)
+
+
+def write_pair(stem: Path) -> tuple[Path, Path]:
+    """Write NAME.key and NAME.key_secret, in ZeroMQ's certificate format."""
+    paths = (stem.with_name(f"{stem.name}.key"), stem.with_name(f"{stem.name}.key_secret"))
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    shared = f'curve\n    public-key = "{public}"\n'
+    texts = (shared, f'# Keep this file private.\n{shared}    secret-key = "{secret}"\n')
+    try:
+        if taken := [path for path in paths if path.exists()]:
+            raise WireError(f"{taken[0]} exists; choose another name")
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        for path, text, mode in zip(paths, texts, (0o644, 0o600), strict=True):
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+                file.write(text)
+    except OSError as error:
+        raise WireError(f"cannot write {stem}: {error.strerror}") from None
+    return paths
+
+
+def read_key(path: KeyFile, kind: str) -> bytes:
+    """The "public" or "secret" key in a file."""
+    try:
+        with Path(path).open("rb") as file:
+            # Keys are ASCII, so dropping NULs reads a file that Notepad saved as UTF-16 as well.
+            text = file.read(65_536).replace(b"\0", b"").decode("ascii", "ignore")
+        key: bytes = dict(_ENTRY.findall(text.replace("\r", "\n")))[kind].encode()
+        z85.decode(key)
+    except OSError as error:
+        raise WireError(f"cannot read the key file {path}: {error.strerror}") from None
+    except Exception:
+        wanted = ".key_secret" if kind == "secret" else ".key"
+        raise WireError(f"{path} holds no {kind} key; give a {wanted} from `osu keygen`") from None
+    return key
+
+
+def allowed_keys(places: Iterable[KeyFile]) -> set[bytes]:
+    """The public keys in these files, and in the .key files of these folders."""
+    paths = [Path(place) for place in places]
+    files = [file for path in paths for file in (path.glob("*.key") if path.is_dir() else [path])]
+    if not files:
+        raise WireError("allowed_keys holds no .key file, so no client could connect")
+    return {read_key(file, "public") for file in files}
+
+
+def client_options(client_key: KeyFile | None, server_key: KeyFile | None) -> dict[int, Any]:
+    if client_key is None and server_key is None:
+        return {}
+    if client_key is None or server_key is None:
+        raise WireError(
+            "give both client_key (your .key_secret) and server_key (the daemon's .key)"
+        )
+    return {
+        zmq.CURVE_SECRETKEY: read_key(client_key, "secret"),
+        zmq.CURVE_PUBLICKEY: read_key(client_key, "public"),
+        zmq.CURVE_SERVERKEY: read_key(server_key, "public"),
+    }
+
+
+def check_exposure(endpoint: str) -> None:
+    """Refuse an endpoint that other computers could reach. For sockets without keys."""
+    if endpoint.startswith("ipc://"):
+        return
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    try:
+        local = ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        local = host in ("localhost", "lo")
+    if not local:
+        raise WireError(
+            f"{endpoint} would be open to anyone on the network; "
+            "use keys (see `osu keygen`), or set allow_insecure"
+        )

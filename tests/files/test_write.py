@@ -1,0 +1,76 @@
+import csv
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.io import loadmat
+
+from osu_daemon import FileError, read
+from osu_daemon.files._write import write
+
+RNG = np.random.default_rng(0)
+NAMES = ['=HYPERLINK("x")', "α, β"]
+ARRAYS = {
+    "run": "@cmd",
+    "names": np.array(NAMES),
+    "flags": np.array(["", "spike novel", ""]),
+    "axis": np.linspace(400, 500, 8),
+    "axis_unit": "cm-1",
+    "seq": np.arange(3),
+    "times": RNG.random(3),
+    "positions": -RNG.random((3, 2)),
+    "spectra": RNG.random((3, 8)),
+    "pure_spectra": RNG.random((2, 8)),
+    "concentrations": RNG.random((3, 2)),
+    "scale": RNG.random(3),
+    "residual": RNG.random(3),
+    "std": None,
+}
+
+
+def load_hdf5(path):
+    with h5py.File(path) as file:
+        return {k: v.asstr()[()] if v.dtype == object else v[()] for k, v in file.items()}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "load"),
+    [(".npz", np.load), (".h5", load_hdf5), (".MAT", lambda p: loadmat(p, squeeze_me=True))],
+)
+def test_binary_formats_hold_every_array(tmp_path, suffix, load):
+    write(tmp_path / f"r{suffix}", ARRAYS, False)
+    loaded = load(tmp_path / f"r{suffix}")
+    for name in ARRAYS.keys() - {"std", "flags"}:
+        assert_array_equal(loaded[name], ARRAYS[name])
+    assert (loaded["flags"][1], loaded["format_version"]) == ("spike novel", 1)
+    assert str(loaded["software"]).startswith("osu-daemon ")
+
+
+def test_csv_keeps_numbers_exact_and_text_as_text(tmp_path):
+    def table(name):
+        with (tmp_path / name).open(encoding="utf-8-sig") as stream:
+            return list(csv.reader(stream))
+
+    write(tmp_path / "r.csv", ARRAYS, False)
+    header, *rows = table("r.csv")
+    assert header[:6] == ["seq", "time", "x", "y", "'" + NAMES[0], NAMES[1]]
+    expected = np.c_[ARRAYS["positions"], ARRAYS["concentrations"]]
+    assert_array_equal(np.array(rows)[:, 2:6].astype(float), expected)
+    assert ["run", "'@cmd"] in table("r.info.csv")
+    assert_array_equal(read(tmp_path / "r.pure_spectra.csv").spectra, ARRAYS["pure_spectra"])
+    assert_array_equal(read(tmp_path / "r.spectra.csv").spectra, ARRAYS["spectra"])
+
+
+def test_no_part_of_a_csv_export_is_replaced_unasked(tmp_path):
+    (tmp_path / "r.info.csv").write_text("mine")
+    with pytest.raises(FileError, match=r"r\.info\.csv exists"):
+        write(tmp_path / "r.csv", ARRAYS, False)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_missing_extra_is_named_with_its_install_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(FileError, match=r"pip install .*\[formats\]"):
+        write(tmp_path / "r.h5", ARRAYS, False)
