@@ -1,0 +1,44 @@
+# A daemon, a simulated instrument, and the viewer on http://localhost:5006.
+# The three share one network namespace, so the daemon's sockets stay on loopback.
+
+x-image: &image
+  image: osu-daemon
+  pull_policy: never
+  init: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-client: &client
+  <<: *image
+  network_mode: service:daemon
+  healthcheck:
+    disable: true
+  depends_on:
+    daemon:
+      condition: service_healthy
+
+services:
+  daemon:
+    <<: *image
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+    command: [osu, serve, -k, "3"]
+    restart: unless-stopped
+    volumes: ["data:/data"]
+    ports: ["127.0.0.1:5006:5006"]
+
+  simulator:
+    <<: *client
+    command:
+      - sh
+      - -c
+      - osu-sim generate powder --spikes 0.01 --force --out /tmp/map.npz && osu-sim replay /tmp/map.npz --rate 50
+
+  viewer:
+    <<: *client
+    command: [osu, view, --host, 0.0.0.0, --allow-insecure, --no-browser]
+    restart: unless-stopped
+
+volumes:
+  data:
