@@ -47,25 +47,26 @@ def unmix_all(
         if len(skipped) == len(spectra):
             raise UnmixingError(f"no spectrum can be used; in the first, {skipped[0]}")
         live_flags += [result.flags for result in pipeline.finish()]
-        flags = iter(live_flags)
-        rows = (
-            (None, ("rejected",)) if row in skipped else (spectrum, next(flags))
-            for row, spectrum in enumerate(spectra)
+        flags = dict(zip(sorted(set(range(len(spectra))) - set(skipped)), live_flags, strict=True))
+        arrays = final_results(
+            pipeline,
+            lambda row: (spectra[row], flags[row]) if row in flags else (None, ["rejected"]),
+            len(spectra),
         )
-        arrays = final_results(pipeline, rows, len(spectra))
     arrays |= {"axis": recording.axis[pipeline.kept]}
     return Batch(pipeline, arrays, skipped)
 
 
 def final_results(
-    pipeline: Pipeline, rows: Iterable[tuple[Floats | None, Iterable[str]]], count: int
+    pipeline: Pipeline, row_at: Callable[[int], tuple[Floats | None, Iterable[str]]], count: int
 ) -> dict[str, Any]:
     """The model, and the results under it of `count` raw spectra with their live flags."""
     model = pipeline.model
     concentrations, errors = np.full((2, count, pipeline.options.components), np.nan)
     scale, residual = np.full((2, count), np.nan)
     flags = []
-    for row, (spectrum, live) in enumerate(rows):
+    for row in range(count):
+        spectrum, live = row_at(row)
         if spectrum is not None:
             result = pipeline.solve(pipeline.clean(spectrum))
             concentrations[row], errors[row] = result.concentrations, result.errors
@@ -73,11 +74,16 @@ def final_results(
             live = [*(f for f in live if f not in ("spike", "no_signal")), *result.flags]
         flags.append(" ".join(dict.fromkeys(live)))
     names, similarities = pipeline.names()
+    typical = int(np.argsort(residual)[np.isfinite(residual).sum() // 2])
+    example = row_at(typical)[0]
     return {
         "pure_spectra": model.pure_spectra,
         "std": model.std,
         "names": np.array(names),
         "similarities": np.array(similarities, dtype=float),
+        "known": len(pipeline.known_names),
+        "typical_index": typical,
+        "typical_spectrum": None if example is None else pipeline.clean(example).values,
         "active": model.pure_spectra.any(axis=1),
         "concentrations": concentrations,
         "errors": None if model.std is None else errors,

@@ -39,7 +39,7 @@ class Pipeline:
         self.options = options
         self._prepare = Preparation(options, references, axis, channels)
         self.kept = self._prepare.kept
-        self._known_names = [entry.name for entry in references.known]
+        self.known_names = [entry.name for entry in references.known]
         library = references.library
         self._library = Library(library, axis, channels, self.kept) if library else None
         self._despiker = Despiker(len(self.kept)) if options.despikes else None
@@ -72,7 +72,7 @@ class Pipeline:
         survey = self._model and self._model.survey
         if not survey or min(survey.count, len(self.kept)) < 3 * len(survey.directions):
             return False
-        return len(self._known_names) + survey.clear(_CLEARLY) > self.options.components
+        return len(self.known_names) + survey.clear(_CLEARLY) > self.options.components
 
     @property
     def state(self) -> Any:
@@ -87,8 +87,8 @@ class Pipeline:
 
     def names(self) -> tuple[list[str], list[float | None]]:
         """Each component's name, and the similarity of its best match in the library."""
-        spectra, known = self.model.pure_spectra, len(self._known_names)
-        names = self._known_names + [f"component {k + 1}" for k in range(known, len(spectra))]
+        spectra, known = self.model.pure_spectra, len(self.known_names)
+        names = self.known_names + [f"component {k + 1}" for k in range(known, len(spectra))]
         similarities: list[float | None] = [None] * len(names)
         for k, (name, value) in enumerate(self._library.match(spectra) if self._library else []):
             if k >= known and spectra[k].any():
@@ -130,7 +130,7 @@ class Pipeline:
         if self._model is not None:
             self._model.finish()
             return []
-        count, needed = len(self._warmup), self.options.components - len(self._known_names)
+        count, needed = len(self._warmup), self.options.components - len(self.known_names)
         if count < max(needed, 1):
             raise too_short(count, max(needed, 1))
         return self._start()

@@ -23,4 +23,4 @@ with tempfile.TemporaryDirectory() as name:
         run("pip", "wheel", "--quiet", "--no-deps", ROOT)
     run("pip", "install", "--quiet", "--no-compile", *(sys.argv[1:] or folder.glob("*.whl")))
     run("osu", "--version")
-    run("osu-sim", "demo", "--count", "900")
+    run("osu-sim", "demo", "--headless", "--count", "900")

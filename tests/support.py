@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from osu_daemon import Status, Subscriber, Unmixer
-from osu_sim._daemon_process import DaemonProcess
+from osu_sim._process import OsuProcess
 
 ROOT = Path(__file__).resolve().parent.parent
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -66,7 +66,9 @@ def daemon(*arguments, keys=None, **options):
     endpoints = ("--input", free_endpoint(), "--output", ANY_PORT, "--control", ANY_PORT)
     with (
         TemporaryDirectory() as folder,
-        DaemonProcess(*endpoints, "--data-dir", folder, *map(str, arguments), **options) as process,
+        OsuProcess(
+            "serve", *endpoints, "--data-dir", folder, *map(str, arguments), **options
+        ) as process,
         Subscriber(process.endpoints["output"], timeout=30, **keys or {}) as subscriber,
     ):
         until(subscriber, lambda status: True)

@@ -9,9 +9,23 @@ from osu_daemon.cli._files import convert, export, unmix
 from osu_daemon.cli._operate import finish, keygen, runs, solve, status
 from osu_daemon.cli._serve import serve
 from osu_daemon.cli._tail import tail
+from osu_daemon.cli._view import report, view
 
 app = new_app("Unmix Raman spectra while they are measured.")
-for command in (serve, tail, status, runs, finish, solve, export, unmix, convert, keygen):
+for command in (
+    serve,
+    view,
+    tail,
+    status,
+    runs,
+    finish,
+    solve,
+    export,
+    report,
+    unmix,
+    convert,
+    keygen,
+):
     app.command()(command)
 
 

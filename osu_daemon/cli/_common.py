@@ -29,6 +29,12 @@ Out = Annotated[Path, typer.Option(help="The file to write: .npz, .h5, .mat or .
 DataDir = Annotated[
     Path | None, typer.Option(help="The journal's folder.", show_default="the user's data folder")
 ]
+RunOption = Annotated[
+    str | None, typer.Option("--run", help="A run's name or number.", show_default="the latest")
+]
+OutputEndpoint = Annotated[
+    str | None, typer.Option(help="The daemon's output.", show_default="port 5556")
+]
 ControlEndpoint = Annotated[
     str | None, typer.Option(help="The daemon's control socket.", show_default="port 5557")
 ]

@@ -13,6 +13,7 @@ from osu_daemon.cli._common import (
     Force,
     LayoutOption,
     Out,
+    RunOption,
     note,
     printable,
     progress_bar,
@@ -61,9 +62,7 @@ def unmix(
 
 def export(
     out: Out,
-    run: Annotated[
-        str | None, Option(help="A run's name or number.", show_default="latest")
-    ] = None,
+    run: RunOption = None,
     data_dir: DataDir = None,
     config: Config = None,
     raw: Annotated[bool, Option(help="Include the raw spectra.")] = True,

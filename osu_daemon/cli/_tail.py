@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from osu_daemon.cli._common import AsJson, ClientKey, Config, ServerKey, note, printable
+from osu_daemon.cli._common import (
+    AsJson,
+    ClientKey,
+    Config,
+    OutputEndpoint,
+    ServerKey,
+    note,
+    printable,
+)
 
 if TYPE_CHECKING:
     from osu_daemon.wire._messages import Status
@@ -17,9 +25,7 @@ _SILENCE_SECONDS = 3.0
 
 
 def tail(
-    endpoint: Annotated[
-        str | None, Option(help="The daemon's output.", show_default="port 5556")
-    ] = None,
+    endpoint: OutputEndpoint = None,
     config: Config = None,
     as_json: AsJson = False,
     until_end: Annotated[bool, Option("--until-end", help="Exit when a run next ends.")] = False,

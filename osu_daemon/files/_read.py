@@ -34,3 +34,9 @@ def read(
         if head.startswith(b"PK\x03\x04"):
             return read_npz(stream)
         return plain_table(read_table(as_text(stream), decimal), layout)
+
+
+def read_arrays(path: Path):
+    import numpy as np
+
+    return dict(np.load(path))

@@ -1,6 +1,6 @@
 """A stored run as arrays, whether or not the daemon is still at it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,14 +29,14 @@ def stored_run(
         spectra = np.empty((count if raw else 0, setup.channels or 0))
         about = np.full((count, 5), np.nan)
 
-        def rows() -> Iterator[tuple[Floats, list[str]]]:
-            for place in range(count):
-                spectrum = spool.get(place)
-                known = (spectrum.seq, spectrum.time, *(spectrum.position or ()))
-                about[place, : len(known)] = known
-                spectra[place : place + 1] = spectrum.intensity
+        def row_at(place: int) -> tuple[Floats, list[str]]:
+            spectrum = spool.get(place)
+            if np.isnan(about[place, 0]):
                 progress(place + 1, count)
-                yield spectrum.intensity, flags.get(place, [])
+            known = (spectrum.seq, spectrum.time, *(spectrum.position or ()))
+            about[place, : len(known)] = known
+            spectra[place : place + 1] = spectrum.intensity
+            return spectrum.intensity, flags.get(place, [])
 
         axis = np.arange(float(setup.channels or 0)) if setup.axis is None else setup.axis
         arrays, problem = {"axis": axis}, None
@@ -49,10 +49,10 @@ def stored_run(
                 solver.finish()
             except UnmixingError as error:
                 problem = str(error)
-                for _ in rows():
-                    pass
+                for place in range(count):
+                    row_at(place)
             else:
-                arrays = final_results(solver.pipeline, rows(), count)
+                arrays = final_results(solver.pipeline, row_at, count)
                 arrays["axis"] = axis[solver.pipeline.kept]
     width = int(np.isfinite(about[:, 2:]).any(axis=0).sum())
     return arrays | {

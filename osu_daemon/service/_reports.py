@@ -21,6 +21,7 @@ def pure_spectra(run: Run) -> PureSpectra | None:
         axis=pipeline.kept if axis is None else axis[pipeline.kept],
         axis_unit="channel" if axis is None else run.setup.axis_unit or "",
         names=names,
+        known=len(run.setup.references.known),
         similarities=similarities,
         active=(spectra.max(axis=1) > 0).tolist(),
         std=pipeline.model.std,

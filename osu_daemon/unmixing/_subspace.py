@@ -83,8 +83,10 @@ class Subspace:
         edges = (np.sqrt(count * along) + np.sqrt(noises[1:].sum(axis=1))) ** 2
         smooth = np.sum(free[:, 1:] * free[:, :-1], axis=1) > 0.5
         clarity = strengths**2 / edges / np.where(smooth, _SMOOTH_MARGIN, _ROUGH_MARGIN)
-        noise = noises[_down_to_last(clarity > 1)]
+        clear = _down_to_last(clarity > 1)
+        noise = noises[clear]
         edge = np.sqrt(noise.mean()) * (np.sqrt(count) + np.sqrt(channels))
+        edge = max(edge, np.sqrt(edges[clear:].max(initial=0.0)))
         return Survey(np.vstack((fixed, free)), strengths, clarity, noise, float(edge), count)
 
 

@@ -76,15 +76,16 @@ def client_options(client_key: KeyFile | None, server_key: KeyFile | None) -> di
 
 def check_exposure(endpoint: str) -> None:
     """Refuse an endpoint that other computers could reach. For sockets without keys."""
-    if endpoint.startswith("ipc://"):
-        return
     host = endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
-    try:
-        local = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        local = host in ("localhost", "lo")
-    if not local:
+    if not (endpoint.startswith("ipc://") or is_loopback(host)):
         raise WireError(
             f"{endpoint} would be open to anyone on the network; "
             "use keys (see `osu keygen`), or set allow_insecure"
         )
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")

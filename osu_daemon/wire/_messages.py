@@ -123,6 +123,7 @@ class PureSpectra(Message):
     axis_unit: str
     names: list[str]
     active: list[bool]
+    known: int = 0
     std: Array | None = None
     similarities: list[float | None] = Field(default_factory=list)
     singular_values: list[float] = Field(default_factory=list)

@@ -150,14 +150,20 @@ def replay(
 @app.command()
 def demo(
     scene: Annotated[SceneName, Option(case_sensitive=False)] = "powder",
-    rate: Rate = 400.0,
+    rate: Annotated[
+        float | None,
+        Option(min=0, callback=_finite, help="Spectra a second.", show_default="100; headless 500"),
+    ] = None,
+    headless: Annotated[bool, Option("--headless", help="Run to the end with no viewer.")] = False,
     seed: Seed = 0,
     count: Count = None,
 ) -> None:
     """Run a daemon and a simulated instrument, and compare the result with the truth."""
     from osu_sim import _demo, _scenes
 
-    _demo.run_demo(_scenes.generate(scene, seed, count), rate)
+    usual = 500.0 if headless else 100.0
+    made = _scenes.generate(scene, seed, count, spikes=0.005)
+    _demo.run_demo(made, usual if rate is None else rate, headless)
 
 
 def main() -> None:

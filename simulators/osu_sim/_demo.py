@@ -1,18 +1,24 @@
 """Everything at once: a daemon, a simulated instrument and a subscriber."""
 
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from osu_daemon import Concentrations, PureSpectra, Status, Subscriber
 from osu_daemon.cli._common import CommandError, note, progress_bar
+from osu_daemon.cli._view import open_browser
+from osu_daemon.files._write import write
 from osu_daemon.unmixing import metrics
-from osu_sim._daemon_process import DaemonProcess
 from osu_sim._faults import FaultyPublisher
+from osu_sim._process import OsuProcess
 from osu_sim._replay import play, publisher_for
 from osu_sim._scenes import Scene
 
@@ -25,28 +31,51 @@ class _Seen:
     pure: PureSpectra | None = None
 
 
-def run_demo(scene: Scene, rate: float) -> None:
-    note("Starting the daemon. The first start on a computer compiles for some seconds.")
+def run_demo(scene: Scene, rate: float, headless: bool) -> None:
+    note("Starting the daemon. The first start on a computer compiles for a minute or so.")
     publisher = publisher_for(scene.recording, _ANY_PORT, run="demo", timeout=10)
-    arguments = ["-k", str(len(scene.reference)), "--input", publisher.endpoint]
-    arguments += ["--output", _ANY_PORT, "--closure" if scene.closure else "--no-closure"]
-    with (
-        TemporaryDirectory(prefix="osu-demo-", ignore_cleanup_errors=True) as folder,
-        DaemonProcess(*arguments, "--control", _ANY_PORT, "--data-dir", folder) as daemon,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        output = daemon.endpoints["output"]
-        note(f"Follow it from another terminal with: osu tail --endpoint {output}")
-        with Subscriber(output, timeout=30) as subscriber:
-            subscriber.receive()
-            stop = threading.Event()
+    with ExitStack() as stack:
+        folder = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+        daemon = stack.enter_context(_daemon(scene, publisher.endpoint, Path(folder)))
+        output, control = daemon.endpoints["output"], daemon.endpoints["control"]
+        viewing = not headless and find_spec("bokeh") is not None
+        if viewing:
+            where = ("--endpoint", output, "--control", control, "--port", "0")
+            url = stack.enter_context(OsuProcess("view", *where, "--no-browser")).endpoints["url"]
+            print(f"The viewer is at {url}", flush=True)
+            open_browser(url)
+        elif not headless:
+            note('To watch it in a browser, first run: pip install ".[view]"')
+        subscriber = stack.enter_context(Subscriber(output, timeout=30))
+        subscriber.receive()
+        stop = threading.Event()
+        with ThreadPoolExecutor(1) as pool:
             instrument = pool.submit(_measure, scene, publisher, rate, stop.is_set)
             try:
                 seen, status = _follow(scene, subscriber)
             finally:
                 stop.set()
-            instrument.result()
-    _report(scene, seen, status)
+        instrument.result()
+        _report(scene, seen, status)
+        if viewing and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty():
+            with suppress(EOFError, KeyboardInterrupt):
+                input("The viewer stays open. Press Enter to end.")
+
+
+def _daemon(scene: Scene, instrument: str, folder: Path) -> OsuProcess:
+    """With room for one more component than there is, and the truth as its library of names."""
+    library = {"spectra": scene.reference, "names": scene.names, "axis": scene.recording.axis}
+    write(folder / "library.npz", library, False)
+    return OsuProcess(
+        *(
+            "serve",
+            "-k",
+            str(len(scene.names) + 1),
+            "--closure" if scene.closure else "--no-closure",
+        ),
+        *("--input", instrument, "--output", _ANY_PORT, "--control", _ANY_PORT),
+        *("--data-dir", str(folder), "--library", str(folder / "library.npz")),
+    )
 
 
 def _measure(

@@ -12,7 +12,7 @@ import zmq
 from numpy.testing import assert_array_equal
 
 from osu_daemon import Concentrations, Publisher, PureSpectra, Subscriber
-from osu_sim._daemon_process import DaemonProcess
+from osu_sim._process import OsuProcess
 from tests.service.bench import SPECTRA, frames, spectrum
 from tests.support import (
     ANY_PORT,
@@ -182,7 +182,7 @@ def test_the_daemon_may_bind_its_input_and_rename_its_topics(tmp_path):
     )
     arguments = ("--config", str(tmp_path / "osu.toml"), "--input", ANY_PORT, "--output", ANY_PORT)
     with (
-        DaemonProcess(*arguments, "--control", ANY_PORT) as process,
+        OsuProcess("serve", *arguments, "--control", ANY_PORT) as process,
         Subscriber(process.endpoints["output"], topics=topics, timeout=30) as subscriber,
     ):
         subscriber.receive()

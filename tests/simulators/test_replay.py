@@ -51,6 +51,7 @@ def test_replay_says_when_no_daemon_comes(tmp_path):
 
 def test_the_demo_ends_with_its_error_and_latency(tmp_path):
     report = run("osu-sim", "demo", "--count", 900, "--rate", 1000, cwd=tmp_path).stdout
+    assert "The viewer is at http://127.0.0.1:" in report
     assert "Unmixed 900 of 900" in report
     assert float(re.search(r"aSAD\): ([\d.]+)", report)[1]) < 5
     assert re.search(r"Latency: median [\d.]+ ms", report)

@@ -1,4 +1,4 @@
-"""A daemon of our own, in a separate process."""
+"""A daemon or a viewer of our own, in a separate process."""
 
 import json
 import os
@@ -14,8 +14,8 @@ from osu_daemon.cli._common import CommandError
 _STOP_SECONDS = 20
 
 
-class DaemonProcess:
-    """Runs `osu serve` with these arguments, and waits until it is ready.
+class OsuProcess:
+    """Runs `osu` with these arguments, and waits until it is ready.
 
     The user's `OSU_*` variables are meant for their real daemon, and are not passed on.
     """
@@ -26,9 +26,10 @@ class DaemonProcess:
         self._changed = threading.Condition()
         self._silent = False
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "osu_daemon", "serve", *arguments],
+            [sys.executable, "-P", "-m", "osu_daemon", *arguments],
             env=inherited | dict(environment or {}),
             stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
@@ -49,7 +50,7 @@ class DaemonProcess:
                     if entry["event"] == event:
                         return entry
                 if self._silent:
-                    raise CommandError(f"the daemon ended: {self.log[-1:]}")
+                    raise CommandError(f"{self.process.args!r:.200} ended: {self.log[-1:]}")
                 self._changed.wait(0.2)
 
     def stop(self) -> int:

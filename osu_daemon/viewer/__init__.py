@@ -1,0 +1,1 @@
+"""The live page and the report: a client of the daemon like any other."""

@@ -1,0 +1,81 @@
+"""Which spectrum each pixel of a map shows. Images run up in y, as the stage coordinates do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from osu_daemon.viewer._lattice import Floats, Lattice, find_lattice
+
+_LONGEST_SIDE = 1024
+_ROTATED_SIDE = 400
+
+
+@dataclass(frozen=True)
+class Raster:
+    """`rows` [height, width] holds a row of the run for each pixel, or -1."""
+
+    rows: NDArray[np.int64]
+    corner: Floats
+    size: Floats
+    labels: tuple[str, str]
+
+    def row_at(self, x: float, y: float) -> int:
+        i, j = np.floor((np.array([x, y]) - self.corner) / self.size * self.rows.shape[::-1])
+        inside = 0 <= j < self.rows.shape[0] and 0 <= i < self.rows.shape[1]
+        return int(self.rows[int(j), int(i)]) if inside else -1
+
+
+class Mapper:
+    """Keeps the lattice from one drawing to the next, until the map has outgrown it."""
+
+    def __init__(self) -> None:
+        self._lattice: Lattice | None = None
+        self._fitted_on = (0, (0, 1))
+
+    def raster(self, positions: Floats) -> Raster | None:
+        """For positions [n, 3] with NaN where unknown. None if they do not vary: a time series."""
+        rows = np.flatnonzero(np.isfinite(positions[:, 0]))
+        if len(rows) < 2:
+            return None
+        points = np.nan_to_num(positions[rows]).clip(-1e15, 1e15)
+        spreads = np.array([np.ptp(column) for column in points.T])
+        if not spreads.max() > 1e-12:
+            return None
+        # x and y, unless the scan goes in depth and one of them stands still.
+        depth = spreads[2] > 0 and spreads[:2].min() < 0.01 * spreads[2]
+        plane = (int(spreads[:2].argmax()), 2) if depth else (0, 1)
+        points = points[:, plane]
+        if (
+            self._lattice is None
+            or self._fitted_on[1] != plane
+            or len(rows) > 1.2 * self._fitted_on[0]
+        ):
+            self._lattice, self._fitted_on = find_lattice(points), (len(rows), plane)
+        return _draw(self._lattice, points, rows, ("xyz"[plane[0]], "xyz"[plane[1]]))
+
+
+def _draw(lattice: Lattice, points: Floats, rows: np.ndarray, labels: tuple[str, str]) -> Raster:
+    cells = np.round(lattice.coordinates(points))
+    low = np.array([column.min() for column in cells.T])
+    counts = np.array([column.max() for column in cells.T]) - low + 1
+    merged = np.ceil(counts / _LONGEST_SIDE)
+    i, j = ((cells - low) / merged).astype(int).T
+    counts = np.ceil(counts / merged).astype(int)
+    grid = np.full(counts[::-1], -1)
+    grid[j, i] = rows
+    origin = lattice.origin + (low - 0.5) @ lattice.basis
+    basis = lattice.basis * merged[:, None]
+    sides = basis * counts[:, None]
+    if abs(sides[0, 1]) < 0.5 * basis[1, 1] and abs(sides[1, 0]) < 0.5 * basis[0, 0]:
+        size = np.diag(sides)
+        return Raster(grid, origin + (sides.sum(axis=0) - size) / 2, size, labels)
+
+    corners = origin + np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ sides
+    corner, size = corners.min(axis=0), np.ptp(corners, axis=0)
+    pixels = np.ceil(size / size.max() * max(_ROTATED_SIDE, counts.max())).astype(int)
+    x, y = (corner[k] + (np.arange(pixels[k]) + 0.5) / pixels[k] * size[k] for k in (0, 1))
+    i, j = np.floor(Lattice(origin, basis).coordinates(np.dstack(np.meshgrid(x, y)))).astype(int).T
+    inside = (i >= 0) & (i < counts[0]) & (j >= 0) & (j < counts[1])
+    turned = np.where(inside, grid[j.clip(0, counts[1] - 1), i.clip(0, counts[0] - 1)], -1).T
+    return Raster(np.ascontiguousarray(turned), corner, size, labels)

@@ -1,0 +1,214 @@
+"""Daemon, instrument and page together, in headless Chromium."""
+
+import http.client
+import io
+import shutil
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from bokeh.util.token import generate_jwt_token
+from numpy.testing import assert_allclose
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+from osu_daemon import Publisher
+from osu_daemon.viewer._style import rgb
+from osu_sim._process import OsuProcess
+from osu_sim._scenes import generate
+from tests.support import bands, daemon, free_endpoint, run, unmixed, until, until_finished
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+OFFLINE += ["--disable-background-networking", "--disable-component-update"]
+NAMED = """() => {
+    const models = () => [...Bokeh.documents[0].roots()[0].references()]
+    window.named = name => models().find(model => model.name == name)
+}"""
+MARKUP = "<img src=x onerror='window.broken=1'>$$x$$"
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium on the PATH")
+expect.set_options(timeout=40_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+
+
+@pytest.fixture
+def open_page(browser):
+    context, errors, requests = browser.new_context(viewport={"width": 1366, "height": 768}), [], []
+
+    def open_page(url):
+        page = context.new_page()
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(url)
+        page.wait_for_function("window.Bokeh?.documents[0]?.is_idle")
+        page.evaluate(NAMED)
+        return page
+
+    yield open_page
+    context.close()
+    assert errors == []
+    assert {urlsplit(url).hostname for url in requests} <= {"127.0.0.1", None}
+
+
+@contextmanager
+def viewer(process, *arguments):
+    where = ("--endpoint", process.endpoints["output"], "--control", process.endpoints["control"])
+    with OsuProcess("view", "--port", "0", "--no-browser", *where, *arguments) as view:
+        yield view.endpoints["url"]
+    assert not [entry for entry in view.log if "Traceback" in entry["event"]]
+
+
+def plotted(page, source, column, expected, tolerance=1e-5):
+    """Wait until a plotted column has these values."""
+    page.wait_for_function(
+        """([source, column, expected, tolerance]) => {
+            const data = named(source)?.data[column] ?? []
+            const values = [...data].flatMap(item => item.length ? [...item] : [item])
+            return values.length == expected.length
+                && values.every((value, i) => Math.abs(value - expected[i]) <= tolerance)
+        }""",
+        arg=[source, column, np.ravel(expected).tolist(), tolerance],
+        polling=200,
+    )
+
+
+def on_screen(page, plot, x, y):
+    return page.evaluate(
+        """([plot, x, y]) => {
+            const view = Bokeh.index.find_one(named(plot)), box = view.el.getBoundingClientRect()
+            return [box.x + view.frame.x_scale.compute(x), box.y + view.frame.y_scale.compute(y)]
+        }""",
+        [plot, x, y],
+    )
+
+
+def test_a_map_through_a_late_join_a_zoom_a_restart_and_another_k(open_page, tmp_path):
+    recording = generate("powder", count=400).recording
+    spectra, places = recording.spectra, recording.positions
+    options = ["-k", 2, "--no-degrade", "--data-dir", tmp_path]
+    options += [
+        word for name in ("input", "output", "control") for word in (f"--{name}", free_endpoint())
+    ]
+    with (
+        daemon(*options) as (first, output),
+        Publisher(options[6], axis=recording.axis) as publisher,
+    ):
+        for row in range(200):
+            publisher.send(spectra[row], position=places[row])
+        until(output, lambda status: status.processed == 200)
+        with viewer(first) as url:
+            page = open_page(url)
+            page.wait_for_function("named('maps')?.data['0'][0].filter(isFinite).length == 200")
+            page.mouse.move(*on_screen(page, "pure_plot", 1000, 5000))
+            page.keyboard.down("Control")
+            page.mouse.wheel(0, -300)
+            page.keyboard.up("Control")
+            page.wait_for_function("named('pure_plot').x_range.start > 300")
+            zoom = page.evaluate("named('pure_plot').x_range.start")
+
+            first.process.kill()
+            expect(page.get_by_text("The daemon has been silent")).to_be_visible()
+            with daemon(*options):
+                for row in range(200, 400):
+                    publisher.send(spectra[row], position=places[row])
+                publisher.close()
+                expect(page.get_by_text("finished", exact=True)).to_be_visible()
+                page.get_by_role("textbox").fill("3")
+                page.get_by_role("textbox").press("Enter")
+                page.get_by_role("button", name="Solve again").click()
+
+                final = unmixed(spectra, 3)
+                shares = np.array([final.solve(spectrum).concentrations for spectrum in spectra])
+                for each in (page, open_page(url)):
+                    plotted(each, "pure_spectra", "y", final.pure_spectra)
+                    for k in range(3):
+                        plotted(each, "maps", str(k), shares[:, k])
+                page.bring_to_front()
+                assert page.evaluate("named('pure_plot').x_range.start") == zoom
+                page.mouse.click(*on_screen(page, "composite", *places[67]))
+                plotted(page, "fit", "measured", spectra[67])
+                with page.expect_download() as download:
+                    page.get_by_role("link", name="concentrations").click()
+                table = np.genfromtxt(
+                    download.value.path(), delimiter=",", skip_header=1, encoding="utf-8"
+                )
+                assert_allclose(table[:, 5:8], shares, atol=1e-6)
+
+
+def test_the_marked_corner_of_a_3_by_5_map_is_at_the_lower_right(open_page):
+    pure, rng = bands([[60], [180]]), np.random.default_rng(0)
+    with daemon("-k", 2) as (process, _), viewer(process, "--read-only") as url:
+        page = open_page(url)
+        expect(page.get_by_text("Waiting for the instrument")).to_be_visible()
+        with Publisher(process.endpoints["input"], run=MARKUP) as publisher:
+            for y, x in np.ndindex(3, 5):
+                publisher.send(pure[int((x, y) == (4, 0))] + rng.random(256), position=(x, y))
+        page.wait_for_function("named('maps')?.data['0'][0].filter(isFinite).length == 15")
+        expect(page.get_by_text(MARKUP)).to_be_visible()
+        expect(page.get_by_role("button", name="Solve again")).to_have_count(0)
+        assert page.evaluate("window.broken") is None
+        marked = page.evaluate("named('maps').data['0'][0][4] < 0.5")
+        image = np.array(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))[45:350, :540]
+    masks = [np.abs(image - rgb(k)).sum(axis=2) < 20 for k in (int(marked), int(not marked))]
+    (top, left), (bottom, right) = (
+        f(np.argwhere(masks[0] | masks[1]), axis=0) for f in (np.min, np.max)
+    )
+    assert (right - left) / (bottom - top) == pytest.approx(5 / 3, rel=0.03)
+    centre = (np.argwhere(masks[0]).mean(axis=0) - (top, left)) / (bottom - top, right - left)
+    assert_allclose(centre, [5 / 6, 9 / 10], atol=0.03)
+
+
+def test_a_replayed_reaction_is_a_time_series_live_and_in_the_report(open_page, tmp_path):
+    recording = generate("reaction", count=300).recording
+    np.savez(tmp_path / "r.npz", spectra=recording.spectra, times=recording.times)
+    final = unmixed(recording.spectra, 3)
+    shares = [final.solve(spectrum).concentrations[1] for spectrum in recording.spectra]
+    with (
+        daemon("-k", 3, "--no-degrade", "--data-dir", tmp_path) as (process, output),
+        viewer(process) as url,
+    ):
+        page = open_page(url)
+        flags = ("--run", MARKUP, "--endpoint", process.endpoints["input"])
+        run("osu-sim", "replay", tmp_path / "r.npz", *flags)
+        until_finished(output)
+        plotted(page, "series", "1", shares)
+        plotted(page, "fit", "measured", recording.spectra[-1])
+        page.mouse.click(*on_screen(page, "series_plot", 100, 0.5))
+        expect(page.get_by_text("Spectrum 100", exact=True)).to_be_visible()
+    run("osu", "report", "--data-dir", tmp_path, "--out", tmp_path / "stored.html")
+    run("osu", "unmix", tmp_path / "r.npz", "-k", 3, "--out", tmp_path / "result.mat")
+    run("osu", "report", tmp_path / "result.mat", "--out", tmp_path / "unmixed.html")
+    for name in ("stored.html", "unmixed.html"):
+        report = open_page((tmp_path / name).as_uri())
+        plotted(report, "series", "1", shares)
+        expect(report.get_by_text("median residual")).to_be_visible()
+        expect(report.get_by_text("anchored", exact=True)).to_be_visible()
+        assert report.evaluate("window.broken") is None
+
+
+def test_other_origins_cannot_connect():
+    def status(url, path, **headers):
+        connection = http.client.HTTPConnection(urlsplit(url).netloc)
+        connection.request(
+            "GET", path, headers={k.replace("_", "-"): v for k, v in headers.items()}
+        )
+        response = connection.getresponse()
+        connection.close()
+        return response.status, response.getheader("X-Frame-Options")
+
+    upgrade = {"Upgrade": "websocket", "Connection": "Upgrade", "Sec_WebSocket_Version": "13"}
+    upgrade["Sec_WebSocket_Key"] = "dGhlIHNhbXBsZSBub25jZQ=="
+    upgrade["Sec_WebSocket_Protocol"] = f"bokeh, {generate_jwt_token('session')}"
+    with daemon("-k", 2) as (process, _), viewer(process) as url:
+        assert status(url, "/ws", Origin=url.rstrip("/"), **upgrade)[0] == 101
+        assert status(url, "/ws", Origin="http://other.example", **upgrade)[0] == 403
+        assert status(url, "/download/pure_spectra.csv", Host="other.example")[0] == 403
+        assert status(url, "/") == (200, "DENY")
+    assert "--allow-insecure" in run("osu", "view", "--host", "0.0.0.0", status=1).stderr

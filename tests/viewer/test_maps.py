@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from osu_daemon import Status
+from osu_daemon.viewer import _results
+from osu_daemon.viewer._health import health
+from osu_daemon.viewer._raster import Mapper
+from osu_daemon.viewer._sample_plots import _thinned
+from tests.service.bench import Bench
+
+
+def scan(rows, columns, steps=(2, 2), jitter=0.0, degrees=0):
+    y, x = np.indices((rows, columns)).reshape(2, -1)
+    points = (np.c_[x, y] + jitter * np.random.default_rng(0).uniform(-1, 1, (len(x), 2))) * steps
+    turn = np.exp(1j * np.radians(degrees)) * (points @ [1, 1j]) + (-7000 + 300j)
+    return np.c_[turn.real, turn.imag, np.full(len(x), np.nan)]
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (40, 60), (2, 500), (500, 500)])
+@pytest.mark.parametrize("steps", [(2, 2), (0.1, 0.35), (5, 1)])
+@pytest.mark.parametrize("jitter", [0, 0.04])
+def test_every_spectrum_gets_its_own_pixel_at_the_true_aspect(shape, steps, jitter):
+    raster = Mapper().raster(scan(*shape, steps, jitter))
+    assert_array_equal(raster.rows, np.arange(np.prod(shape)).reshape(shape))
+    assert_allclose(raster.size, np.multiply(shape[::-1], steps), rtol=0.05)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+@pytest.mark.parametrize("order", ["serpentine", "unfinished", "scattered", "y fastest"])
+def test_any_order_lands_in_place(order, jitter):
+    grid = np.arange(2400).reshape(40, 60)
+    rows = {
+        "serpentine": np.concatenate([line[:: (-1) ** i] for i, line in enumerate(grid)]),
+        "unfinished": np.arange(1000),
+        "scattered": np.r_[0, 2399, 1 + np.random.default_rng(0).permutation(2398)[:340]],
+        "y fastest": grid.T.ravel(),
+    }[order]
+    positions, mapper = scan(40, 60, jitter=jitter)[rows], Mapper()
+    for count in range(2, len(rows), 37):
+        mapper.raster(positions[:count])
+    raster = mapper.raster(positions)
+    assert_array_equal(raster.rows.ravel()[rows], np.arange(len(rows)))
+
+
+@pytest.mark.parametrize("degrees", [3, 20, 45, -30, 100])
+def test_a_rotated_grid_is_drawn_where_it_lies_without_holes(degrees):
+    positions = scan(12, 20, (2, 3), 0.05, degrees)
+    raster = Mapper().raster(positions)
+    assert [raster.row_at(x, y) for x, y, _ in positions] == list(range(240))
+    assert (raster.rows >= 0).mean() * raster.size.prod() == pytest.approx(240 * 6, rel=0.02)
+
+
+def test_odd_positions_still_give_a_bounded_picture():
+    rng = np.random.default_rng(0)
+    assert (Mapper().raster(rng.random((3000, 3))).rows >= 0).sum() > 1500
+    assert Mapper().raster(np.r_[scan(9, 9), [[1e12, -1e300, 0]]]).rows.size <= 1024**2
+    assert Mapper().raster(scan(1, 30)).rows.shape == (1, 30)
+    assert Mapper().raster(np.nan_to_num(scan(4, 6))[:, [0, 2, 1]]).labels == ("x", "z")
+    assert Mapper().raster(np.ones((50, 3))) is None
+
+
+def test_results_stay_bounded_and_evenly_thinned(monkeypatch):
+    monkeypatch.setattr(_results, "MOST_ROWS", 100)
+    results = _results.Results(1)
+    for indices in np.array_split(np.arange(50, 750), 30):
+        columns = dict.fromkeys(("seq", "time", "scale", "residual"), indices)
+        results.put(indices, position=indices[:, None], values=indices[:, None], **columns)
+    assert len(results.seq) <= 100
+    assert_array_equal(results.column("seq")[7:], np.arange(56, 750, 8))
+    assert results.first_missing(750) == 0
+
+
+def test_a_brief_event_survives_thinning():
+    values = np.zeros(500_000)
+    values[123_457] = 1
+    assert (len(_thinned(values, False)), _thinned(values, False).max()) == (4000, 1)
+
+
+def test_the_strip_says_who_is_silent():
+    status = Bench().play(range(40)).current(Status)
+    assert "silent" not in health(status, 1, 1, 10)
+    assert "instrument has been silent for 9 s" in health(status, 1, 9, 0)
+    assert "daemon has been silent for 5 min" in health(status, 300, 300, 0)
