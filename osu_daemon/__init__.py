@@ -6,6 +6,8 @@ Names load on first use, so that an instrument script does not wait for scipy an
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from osu_daemon._version import VERSION
+
 if TYPE_CHECKING:
     from osu_daemon._unmixer import Unmixer
     from osu_daemon.files._read import read
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from osu_daemon.wire._publisher import Publisher
     from osu_daemon.wire._subscriber import Subscriber
 
+__version__ = VERSION
 __all__ = [
     "Concentrations",
     "Control",
@@ -51,8 +54,6 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return import_module("importlib.metadata").version("osu-daemon")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

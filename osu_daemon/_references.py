@@ -120,6 +120,8 @@ def _from_file(path: Path) -> list[Reference]:
     count = len(recording.spectra)
     numbered = [f"{path.stem} {i + 1}" for i in range(count)]
     names = [path.stem] if count == 1 else recording.names or numbered
+    if count == 1 and path.stem.count("__") > 1:  # RRUFF's file names are long
+        names = recording.names or names
     axis = None if recording.axis_unit == "channel" else recording.axis
     return [
         Reference(name, _usable(str(path), values), axis)

@@ -10,10 +10,12 @@ from osu_daemon.cli._operate import finish, keygen, runs, solve, status
 from osu_daemon.cli._serve import serve
 from osu_daemon.cli._tail import tail
 from osu_daemon.cli._view import report, view
+from osu_daemon.cli._watch import watch
 
 app = new_app("Unmix Raman spectra while they are measured.")
 for command in (
     serve,
+    watch,
     view,
     tail,
     status,

@@ -2,8 +2,9 @@
 
 import io
 import sys
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,15 +14,11 @@ if TYPE_CHECKING:
     from osu_daemon.files._recording import Recording
 
 
-Layout = Literal["rows", "columns"]
-Decimal = Literal["point", "comma"]
-
-
 class CommandError(Exception):
     """Ends a command with this message."""
 
 
-File = Annotated[Path, typer.Argument(help="A recording: .npz, .npy or a text table.")]
+File = Annotated[Path, typer.Argument(help="A file or a folder of spectra.")]
 Config = Annotated[Path | None, typer.Option("--config", help="A TOML file of settings.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output file if it exists.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -35,24 +32,8 @@ RunOption = Annotated[
 OutputEndpoint = Annotated[
     str | None, typer.Option(help="The daemon's output.", show_default="port 5556")
 ]
-ControlEndpoint = Annotated[
-    str | None, typer.Option(help="The daemon's control socket.", show_default="port 5557")
-]
-ClientKey = Annotated[
-    Path | None, typer.Option(help="This client's .key_secret file.", rich_help_panel="Security")
-]
-ServerKey = Annotated[
-    Path | None, typer.Option(help="The daemon's .key file.", rich_help_panel="Security")
-]
-AllowInsecure = Annotated[
-    bool | None,
-    typer.Option(help="Listen beyond this computer without keys.", rich_help_panel="Security"),
-]
-LayoutOption = Annotated[
-    Layout | None, typer.Option("--layout", help="How a table's spectra lie, if it is ambiguous.")
-]
-DecimalOption = Annotated[
-    Decimal | None, typer.Option("--decimal", help="A table's decimal mark, if it is ambiguous.")
+InputEndpoint = Annotated[
+    str | None, typer.Option(help="The daemon's input.", show_default="port 5555")
 ]
 
 
@@ -102,12 +83,25 @@ def progress_bar() -> "Progress":
     return Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
 
 
-def read_file(path: Path, layout: Layout | None, decimal: Decimal | None) -> "Recording":
+def read_file(path: Path, hints: dict[str, Any]) -> "Recording":
+    """Read, with a progress bar if that takes long."""
     from osu_daemon import read
 
-    recording = read(path, layout=layout, decimal=decimal)
+    bar, started = progress_bar(), time.monotonic()
+    task = bar.add_task("Reading", total=100)
+
+    def show(share: float) -> None:
+        bar.update(task, completed=round(100 * share))
+        if time.monotonic() - started > 1:
+            bar.start()
+
+    try:
+        recording = read(path, progress=show, **hints)
+    finally:
+        if bar.live.is_started:
+            bar.stop()
     for warning in recording.warnings:
-        note(f"Warning: {path}: {warning}")
+        note(printable(f"Warning: {path}: {warning}"))
     count, channels = recording.spectra.shape
     note(f"Read {count} spectra of {channels} channels from {path}")
     return recording

@@ -8,10 +8,8 @@ from typer import Argument, Option
 from osu_daemon.cli._common import (
     Config,
     DataDir,
-    DecimalOption,
     File,
     Force,
-    LayoutOption,
     Out,
     RunOption,
     note,
@@ -19,18 +17,18 @@ from osu_daemon.cli._common import (
     progress_bar,
     read_file,
 )
-from osu_daemon.cli._unmixing_flags import with_unmixing_flags
+from osu_daemon.cli._flags import HINTS, UNMIXING, with_flags
 
 
-@with_unmixing_flags
+@with_flags(flags=UNMIXING, hints=HINTS)
 def unmix(
     file: File,
     out: Out,
     config: Config = None,
-    layout: LayoutOption = None,
-    decimal: DecimalOption = None,
     force: Force = False,
-    **flags: Any,
+    *,
+    flags: dict[str, Any],
+    hints: dict[str, Any],
 ) -> None:
     """Unmix a recording, with the same numbers as the daemon."""
     from osu_daemon.files._write import check_target, description, write
@@ -38,7 +36,7 @@ def unmix(
 
     settings = load(Settings, config, **flags)
     check_target(out, force)
-    recording = read_file(file, layout, decimal)
+    recording = read_file(file, hints)
     from osu_daemon._batch import unmix_all
     from osu_daemon._references import load_references
 
@@ -96,17 +94,18 @@ def read_stored_run(
     return arrays
 
 
+@with_flags(hints=HINTS)
 def convert(
     file: File,
     out: Annotated[Path, Argument(help="The file to write: .npz, .h5, .mat or .csv.")],
-    layout: LayoutOption = None,
-    decimal: DecimalOption = None,
     force: Force = False,
+    *,
+    hints: dict[str, Any],
 ) -> None:
     """Save a recording's spectra and axis, exactly as read."""
     from osu_daemon.files._write import check_target, description, write
 
     check_target(out, force)
-    recording = read_file(file, layout, decimal)
+    recording = read_file(file, hints)
     write(out, {"spectra": recording.spectra, **description(recording)}, force)
     print(f"Wrote {out}")

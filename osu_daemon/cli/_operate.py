@@ -10,18 +10,15 @@ from typer import Argument, Option
 
 from osu_daemon.cli._common import (
     AsJson,
-    ClientKey,
     CommandError,
     Config,
-    ControlEndpoint,
     DataDir,
-    ServerKey,
     note,
     printable,
     progress_bar,
 )
+from osu_daemon.cli._flags import CONTROL, UNMIXING, with_flags
 from osu_daemon.cli._tail import describe
-from osu_daemon.cli._unmixing_flags import with_unmixing_flags
 
 if TYPE_CHECKING:
     from osu_daemon import Control
@@ -29,36 +26,31 @@ if TYPE_CHECKING:
 _SECONDS = 3.0
 
 
-def _connect(config: Path | None, control: str | None, *keys: Path | None) -> "Control":
+def _connect(config: Path | None, link: dict[str, Any]) -> "Control":
     from osu_daemon import Control
     from osu_daemon.service._settings import Connection, load
 
-    settings = load(Connection, config, control=control, client_key=keys[0], server_key=keys[1])
+    settings = load(Connection, config, **link)
     return Control(settings.control, timeout=_SECONDS, **settings.keys)
 
 
-def status(
-    control: ControlEndpoint = None,
-    as_json: AsJson = False,
-    config: Config = None,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
-) -> None:
+@with_flags(link=CONTROL)
+def status(as_json: AsJson = False, config: Config = None, *, link: dict[str, Any]) -> None:
     """Show the daemon's state. Exits with 1 if it does not answer, or if storing has stopped."""
-    with _connect(config, control, client_key, server_key) as daemon:
+    with _connect(config, link) as daemon:
         answer = daemon.status()
     print(answer.model_dump_json() if as_json else describe(answer, "\n  "))
     if answer.storage_error:
         sys.exit(1)
 
 
+@with_flags(link=CONTROL)
 def runs(
-    control: ControlEndpoint = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
     config: Config = None,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
+    *,
+    link: dict[str, Any],
 ) -> None:
     """List the stored runs: the daemon's, or with --data-dir, those of a folder."""
     from osu_daemon.service._settings import Connection, load
@@ -66,10 +58,10 @@ def runs(
     found = None
     if data_dir is None:
         try:
-            with _connect(config, control, client_key, server_key) as daemon:
+            with _connect(config, link) as daemon:
                 found = daemon.runs()
         except TimeoutError:
-            if control:
+            if "control" in link:
                 raise
     if found is None:
         from osu_daemon.service._journal import Journal
@@ -90,26 +82,21 @@ def runs(
         )
 
 
-def finish(
-    control: ControlEndpoint = None,
-    config: Config = None,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
-) -> None:
+@with_flags(link=CONTROL)
+def finish(config: Config = None, *, link: dict[str, Any]) -> None:
     """End the current run, for an instrument that never said so."""
-    with _connect(config, control, client_key, server_key) as daemon:
+    with _connect(config, link) as daemon:
         daemon.finish()
     print("The run is ending.")
 
 
-@with_unmixing_flags
+@with_flags(flags=UNMIXING, link=CONTROL)
 def solve(
-    control: ControlEndpoint = None,
     config: Config = None,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
     wait: Annotated[bool, Option(help="Wait until the new result has taken over.")] = True,
-    **flags: Any,
+    *,
+    flags: dict[str, Any],
+    link: dict[str, Any],
 ) -> None:
     """Solve the current run again with other settings, while spectra keep arriving."""
     import time
@@ -119,7 +106,7 @@ def solve(
             str(Path(p).resolve()) for p in (flags[name] if name == "known" else [flags[name]])
         ]
         flags[name] = paths if name == "known" else paths[0]
-    with _connect(config, control, client_key, server_key) as daemon:
+    with _connect(config, link) as daemon:
         revision = daemon.solve(**flags)
         if not wait:
             return

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from osu_daemon.cli._common import AllowInsecure, Config, ControlEndpoint, DataDir
-from osu_daemon.cli._unmixing_flags import with_unmixing_flags
+from osu_daemon.cli._common import Config, DataDir
+from osu_daemon.cli._flags import INSECURE, UNMIXING, with_flags
 
 
-@with_unmixing_flags
+@with_flags(flags=UNMIXING | INSECURE)
 def serve(
     config: Config = None,
     input: Annotated[
@@ -18,7 +18,9 @@ def serve(
     output: Annotated[
         str | None, Option(help="Where results are published.", show_default="port 5556")
     ] = None,
-    control: ControlEndpoint = None,
+    control: Annotated[
+        str | None, Option(help="Where commands reach it.", show_default="port 5557")
+    ] = None,
     data_dir: DataDir = None,
     journal: Annotated[bool | None, Option(help="Store every run.", show_default="on")] = None,
     bind_input: Annotated[
@@ -33,14 +35,14 @@ def serve(
     ] = None,
     metrics_port: Annotated[int | None, Option(help="Serve Prometheus metrics here.")] = None,
     secret_key: Annotated[
-        Path | None, Option(help="The daemon's .key_secret file.", rich_help_panel="Security")
+        Path | None, Option(help="The daemon's .key_secret file.", rich_help_panel="Connection")
     ] = None,
     allowed_keys: Annotated[
         list[Path] | None,
-        Option(help="A client's .key file, or a folder of them.", rich_help_panel="Security"),
+        Option(help="A client's .key file, or a folder of them.", rich_help_panel="Connection"),
     ] = None,
-    allow_insecure: AllowInsecure = None,
-    **flags: Any,
+    *,
+    flags: dict[str, Any],
 ) -> None:
     """Run the daemon: unmix the instrument's stream and publish the results."""
     flags |= {name: value for name, value in locals().items() if name != "flags"}

@@ -3,19 +3,18 @@
 import json
 import signal
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from osu_daemon.cli._common import (
     AsJson,
-    ClientKey,
     Config,
     OutputEndpoint,
-    ServerKey,
     note,
     printable,
 )
+from osu_daemon.cli._flags import KEYS, with_flags
 
 if TYPE_CHECKING:
     from osu_daemon.wire._messages import Status
@@ -24,21 +23,20 @@ if TYPE_CHECKING:
 _SILENCE_SECONDS = 3.0
 
 
+@with_flags(link=KEYS)
 def tail(
     endpoint: OutputEndpoint = None,
     config: Config = None,
     as_json: AsJson = False,
     until_end: Annotated[bool, Option("--until-end", help="Exit when a run next ends.")] = False,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
+    *,
+    link: dict[str, Any],
 ) -> None:
     """Print the daemon's results as they come."""
     from osu_daemon import Status, Subscriber
     from osu_daemon.service._settings import Connection, load
 
-    settings = load(
-        Connection, config, output=endpoint, client_key=client_key, server_key=server_key
-    )
+    settings = load(Connection, config, output=endpoint, **link)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     topics = settings.topics.model_dump()
     shown, silent, seen_a_run = None, False, False

@@ -4,28 +4,25 @@ import os
 import sys
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from osu_daemon.cli._common import (
-    AllowInsecure,
-    ClientKey,
     CommandError,
     Config,
-    ControlEndpoint,
     DataDir,
     Force,
     OutputEndpoint,
     RunOption,
-    ServerKey,
 )
 from osu_daemon.cli._files import read_stored_run
+from osu_daemon.cli._flags import CONTROL, INSECURE, with_flags
 
 
+@with_flags(link=CONTROL | INSECURE)
 def view(
     endpoint: OutputEndpoint = None,
-    control: ControlEndpoint = None,
     port: Annotated[int, Option(min=0, max=65_535, help="0 picks a free one.")] = 5006,
     host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     origin: Annotated[
@@ -34,9 +31,8 @@ def view(
     read_only: Annotated[bool, Option("--read-only", help="Hide the controls.")] = False,
     browser: Annotated[bool, Option(help="Open the page.")] = True,
     config: Config = None,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
-    allow_insecure: AllowInsecure = None,
+    *,
+    link: dict[str, Any],
 ) -> None:
     """Serve a page that shows the sample while it is measured."""
     import asyncio
@@ -48,8 +44,7 @@ def view(
     from osu_daemon.service._signals import StopSignal
     from osu_daemon.wire._keys import is_loopback
 
-    flags = {"client_key": client_key, "server_key": server_key, "allow_insecure": allow_insecure}
-    settings = load(Connection, config, output=endpoint, control=control, **flags)
+    settings = load(Connection, config, output=endpoint, **link)
     if not (is_loopback(host) or settings.allow_insecure):
         raise CommandError(
             f"the page has no password; to serve it on {host}, pass --allow-insecure"

@@ -6,11 +6,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
-from osu_daemon.files._recording import FileError
-
-Decimal = Literal["point", "comma"]
+from osu_daemon.files._recording import Decimal, FileError
 
 COMMENT = ("#", "%", "//")
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"])

@@ -11,5 +11,5 @@ def optional(module: str, extra: str = "formats") -> Any:
         return import_module(module)
     except ImportError:
         raise FileError(
-            f'this needs {module}; in osu-daemon\'s folder, run: pip install ".[{extra}]"'
+            f'this needs the {extra} extra; in osu-daemon\'s folder, run: pip install ".[{extra}]"'
         ) from None

@@ -1,33 +1,35 @@
 """A plain table, with spectra in rows or in columns, and with or without an axis."""
 
 import re
-from typing import Literal
 
 import numpy as np
 
-from osu_daemon.files._recording import FileError, Floats, Recording, recording
+from osu_daemon.files._axes import AXIS_NAME, CONVINCING, is_axis, unit_in
+from osu_daemon.files._recording import FileError, Floats, Layout, Recording, recording
 from osu_daemon.files._table import Table
 
-Layout = Literal["rows", "columns"]
-
-_AXIS_NAME = re.compile(r"wave|shift|raman|cm|\bnm\b|pixel|channel|axis|lambda|freq", re.I)
 _TIME_NAME = re.compile(r"t|(time|zeit|temps|seconds|elapsed).*", re.I)
 _LABEL_NAME = re.compile(r"index|id|no|seq|(sample|spectrum|scan|frame).*|unnamed.*", re.I)
 _UNIT = re.compile(r"[(\[].*")
+# Fewer columns may be the start of a file whose spectra run downwards.
+_SURELY_CHANNELS = 32
 _TIME_UNITS = {"ms": 1e-3, "min": 60.0, "h": 3600.0}
-# Fewer values than this may rise or fall steadily by chance.
-_CONVINCING = 6
 
 
-def plain_table(table: Table, layout: Layout | None) -> Recording:
+def plain_table(table: Table, layout: Layout | None, labspec: bool = False) -> Recording:
+    """LabSpec puts spectra in rows whenever it writes an axis above them."""
     names, top, values = _header(table)
+    if labspec and np.isfinite(top).sum() > 1:
+        layout = "rows"
     keep = [i for i in range(values.shape[1]) if i not in table.text_columns]
     while len(keep) > 1 and np.isnan(values[:, keep[0]]).all() and np.isnan(top[keep[0]]):
         del keep[0]
-    named = [i for i in keep if _AXIS_NAME.search(names[i])]
+    named = [i for i in keep if AXIS_NAME.search(names[i])]
+    if named[:1] != keep[:1]:
+        named = [i for i in named if is_axis(values[~np.isnan(values[:, i]), i])]
     if len(named) == 1 and layout != "rows" and not is_axis(top[np.isfinite(top)]):
         order = [*named, *(i for i in keep if i != named[0] and not _counts(values[:, i]))]
-        values = values[~np.isnan(values).all(axis=1)][:, order]
+        values = values.T[np.array(order)[:, None], np.flatnonzero(~np.isnan(values).all(axis=1))].T
         if not is_axis(values[:, 0]) or (np.isfinite(top).any() and _has_two_headers(table)):
             raise FileError(
                 f"column {names[named[0]]!r} should be the axis, but it has a gap or text, "
@@ -47,31 +49,19 @@ def _has_two_headers(table: Table) -> bool:
     return len(widths) == 2 and widths[0] == widths[1]
 
 
-def unit_in(text: str) -> str:
-    if re.search(r"cm\s*\^?\s*\(?[-\u2212\u207b]\s*[1¹]|1/cm|wavenumber|shift", text, re.I):
-        return "cm-1"
-    return "nm" if re.search(r"\bnm\b|_nm|wavelength", text, re.I) else ""
-
-
-def is_axis(values: Floats) -> bool:
-    """Whether the values rise or fall steadily, and if they are few, in even steps."""
-    if len(values) < 2 or not np.isfinite(values).all():
-        return False
-    steps = np.diff(values)
-    if len(values) < _CONVINCING and np.abs(steps).max() > 1.5 * np.abs(steps).min():
-        return False
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
 def _header(table: Table) -> tuple[list[str], Floats, Floats]:
     """Each column's name, the number above it (NaN if none), and the values below."""
-    values = table.values
+    values = table.values()
     width = values.shape[1]
     names, top = [""] * width, np.full(width, np.nan)
     for number, text in reversed(table.preamble[-3:]):
         cells = table.dialect.split(text.lstrip("#% "))
         while cells and not cells[-1]:
             cells.pop()
+        if cells and cells[0].endswith(("=", ":")):  # a key with its value, and no header
+            continue
+        if len(cells) > width:  # Renishaw pads its header with tabs
+            cells = [cell for cell in cells if cell]
         numbers = np.array([table.dialect.number(cell) for cell in cells], dtype=float)
         if 2 * np.isfinite(numbers).sum() > width >= len(cells) and np.isnan(top).all():
             above = np.concatenate((np.full(width - len(cells), np.nan), numbers))
@@ -92,9 +82,9 @@ def _layout(names: list[str], top: Floats, values: Floats, labelled: bool) -> La
     name = _bare(names[0])
     if values.shape[1] == 1:
         return "columns"
-    if labelled and not _AXIS_NAME.search(names[0]):
+    if labelled and not AXIS_NAME.search(names[0]):
         return "rows"
-    if _AXIS_NAME.search(names[0]) and not _counts_up(names) and is_axis(first):
+    if AXIS_NAME.search(names[0]) and not _counts_up(names) and is_axis(first):
         return "columns"
     if not is_axis(first) or _TIME_NAME.fullmatch(name) or _LABEL_NAME.fullmatch(name):
         return "rows"
@@ -103,12 +93,13 @@ def _layout(names: list[str], top: Floats, values: Floats, labelled: bool) -> La
     if len(above) > 1 and is_axis(above):
         if _counts(first) != _counts(above):
             return "rows" if _counts(first) else "columns"
-        if _counts(first) or np.isnan(top[1]) or first[0] == 0:
+        wide = not names[0] and len(above) > len(first)
+        if _counts(first) or np.isnan(top[1]) or first[0] == 0 or wide:
             return "rows"
-    elif not any(names) and is_axis(values[0]) and values.shape[1] >= _CONVINCING:
-        if len(first) < _CONVINCING:
+    elif not any(names) and is_axis(values[0]) and values.shape[1] >= CONVINCING:
+        if len(first) < CONVINCING:
             return "rows"
-    elif len(first) < _CONVINCING:
+    elif len(first) < CONVINCING:
         return "rows"
     elif first[0] != 0 or values.shape[1] == 2:
         return "columns"
@@ -120,9 +111,9 @@ def _layout(names: list[str], top: Floats, values: Floats, labelled: bool) -> La
 
 def _from_columns(table: Table, names: list[str], values: Floats) -> Recording:
     if values.shape[1] == 1 or not is_axis(values[:, 0]):
-        return recording(values.T, warnings=table.warnings)
+        return recording(values.T, warnings=table.warnings())
     return recording(
-        values[:, 1:].T, values[:, 0], unit_in(names[0]), names=names[1:], warnings=table.warnings
+        values[:, 1:].T, values[:, 0], unit_in(names[0]), names=names[1:], warnings=table.warnings()
     )
 
 
@@ -140,16 +131,23 @@ def _from_rows(table: Table, names: list[str], top: Floats, values: Floats) -> R
     else:
         axis = None
         leading = next((i for i, name in enumerate(bare) if not _is_metadata(name)), 0)
-        if not leading and len(values) >= _CONVINCING and is_axis(values[:, 0]):
+        if not leading and len(values) >= CONVINCING and is_axis(values[:, 0]):
             leading = int(values[0, 0] == 0 or _counts(values[:, 0]))
     places = [bare.index(name) for name in "xyz" if name in bare[:leading]]
     clocks = [i for i in range(leading) if _TIME_NAME.fullmatch(bare[i])]
     if not any(bare[:leading]) and leading in (2, 3):
         places = list(range(leading))
+    elif leading == 1 and not bare[0] and is_axis(first := values[:, 0]) and not _counts(first):
+        clocks = [0]
     unexplained = tuple(
         f"the column {names[i] or i + 1!r} has no axis value, so it was left out"
         for i in range(leading)
-        if not (i in places or _is_metadata(bare[i]) or is_axis(values[:, i]))
+        if not (
+            i in places
+            or _is_metadata(bare[i])
+            or is_axis(values[:, i])
+            or (not names[i] and len(values) < CONVINCING)
+        )
     )
     return recording(
         values[:, leading:],
@@ -157,7 +155,8 @@ def _from_rows(table: Table, names: list[str], top: Floats, values: Floats) -> R
         unit_in(" ".join(names[: leading + 1])),
         positions=values[:, places] if len(places) > 1 else None,
         times=values[:, clocks[0]] * _seconds_per_unit(names[clocks[0]]) if clocks else None,
-        warnings=table.warnings + unexplained,
+        warnings=table.warnings() + unexplained,
+        appendable=values.shape[1] >= _SURELY_CHANNELS,
     )
 
 

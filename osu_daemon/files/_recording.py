@@ -1,18 +1,33 @@
 """What every reader returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
+Layout = Literal["rows", "columns"]
+Decimal = Literal["point", "comma"]
+
 MAX_VALUES = 2**30
 
 
 class FileError(ValueError):
     """A file cannot be read or written. The message names the file and the cause."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The options of `read`. A `growing` file's last line counts only once it has its line end."""
+
+    layout: Layout | None = None
+    decimal: Decimal | None = None
+    variable: str | None = None
+    laser: float | None = None
+    growing: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +42,7 @@ class Recording:
         times: [N], in seconds, if the file has them.
         names: [N], if the file names its spectra.
         warnings: What the reader had to leave out.
+        appendable: Whether more lines in the file would be more spectra, and not more channels.
     """
 
     spectra: Floats
@@ -36,6 +52,7 @@ class Recording:
     times: Floats | None = None
     names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    appendable: bool = False
 
 
 def recording(
@@ -47,6 +64,7 @@ def recording(
     times: Floats | None = None,
     names: Sequence[str] = (),
     warnings: tuple[str, ...] = (),
+    appendable: bool = False,
 ) -> Recording:
     """Check that the parts fit together. A map [rows, columns, L] is unfolded row by row."""
     if not 1 <= spectra.ndim <= 3:
@@ -58,7 +76,7 @@ def recording(
     if spectra.ndim == 3 and positions is None:
         rows, columns = np.indices(spectra.shape[:2], dtype=float)
         positions = np.column_stack((columns.ravel(), rows.ravel()))
-    spectra = np.ascontiguousarray(spectra.reshape(-1, spectra.shape[-1]), dtype=np.float64)
+    spectra = np.require(spectra.reshape(-1, spectra.shape[-1]), np.float64, ["C", "W"])
     count, channels = spectra.shape
     if axis is None:
         axis, axis_unit = np.arange(channels, dtype=np.float64), "channel"
@@ -70,7 +88,21 @@ def recording(
     if times is not None:
         times = _fitted("times", np.ravel(times), (count,))
     names = tuple(names) if len(names) == count and all(names) else ()
-    return Recording(spectra, axis, axis_unit, positions, times, names, warnings)
+    return Recording(spectra, axis, axis_unit, positions, times, names, warnings, appendable)
+
+
+def usable_rows(spectra: Floats) -> NDArray[np.bool_]:
+    """The spectra that are neither all zero nor have an empty cell."""
+    return np.asarray(np.isfinite(spectra).all(axis=1) & spectra.any(axis=1))
+
+
+def send_row(send: Callable[..., object], source: Recording, row: int) -> None:
+    """Give `Publisher.send` a spectrum with its position and time."""
+    send(
+        source.spectra[row],
+        position=None if source.positions is None else source.positions[row],
+        time=None if source.times is None else source.times[row],
+    )
 
 
 def check_size(values: int) -> None:

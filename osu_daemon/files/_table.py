@@ -2,15 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import TextIO
 
 import numpy as np
 
-from osu_daemon.files._dialect import COMMENT, Decimal, Dialect, sniff
-from osu_daemon.files._recording import FileError, Floats, check_size
+from osu_daemon.files._dialect import COMMENT, Dialect, sniff
+from osu_daemon.files._recording import Decimal, FileError, Floats, check_size
 
 _HEAD_LINES = 1000
 _CHUNK_CHARACTERS = 2**20
@@ -20,47 +19,59 @@ Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
-class Table:
-    """`values` [rows, columns] has NaN for empty cells, and throughout `text_columns`."""
-
-    preamble: list[Line]
-    values: Floats
-    text_columns: frozenset[int]
-    dialect: Dialect
-    warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True)
 class _Shape:
     width: int
     text_columns: frozenset[int]
 
 
-def read_table(stream: TextIO, decimal: Decimal | None = None) -> Table:
-    chunks = _chunks(stream)
-    head = next(chunks, [])
-    sample = head[:_HEAD_LINES]
-    dialect = sniff([text for _, text in sample], decimal)
-    shape = _usual_shape(sample, dialect)
-    body = _Body(dialect, shape)
-    start = next(i for i, (_, text) in enumerate(sample) if body.row(text) is not None)
-    body.headers = {text.strip() for _, text in head[:start]}
-    blocks, size = [], 0
-    for chunk in chain([head[start:]], chunks):
-        blocks.append(body.parse(chunk))
-        size += blocks[-1].size
-        check_size(size)
-    return Table(head[:start], np.concatenate(blocks), shape.text_columns, dialect, body.warnings())
+class Table:
+    """Numbers [rows, columns], with NaN for empty cells and throughout `text_columns`.
+
+    Only the `head` is parsed at first. Then call `blocks` or `values`, once. A last line without
+    its line end is left out if `unfinished` says so.
+    """
+
+    def __init__(
+        self, stream: TextIO, decimal: Decimal | None, unfinished: Callable[[], bool]
+    ) -> None:
+        self._chunks = _chunks(stream, unfinished)
+        lines = next(self._chunks, [])
+        sample = lines[:_HEAD_LINES]
+        self.dialect = sniff([text for _, text in sample], decimal)
+        shape = _usual_shape(sample, self.dialect)
+        self._body = body = _Body(self.dialect, shape)
+        start = next(i for i, (_, text) in enumerate(sample) if body.row(text) is not None)
+        body.headers = {text.strip() for _, text in lines[:start]}
+        self.preamble, self.text_columns = lines[:start], shape.text_columns
+        self.head = body.parse(lines[start:])
+
+    def blocks(self) -> Iterator[Floats]:
+        yield self.head
+        size = 0
+        for chunk in self._chunks:
+            yield (block := self._body.parse(chunk))
+            size += len(block) * max(block.shape[1] - 5, 1)
+            check_size(size)
+
+    def values(self) -> Floats:
+        # A bytearray grows in place, where joining blocks would hold everything twice.
+        data = bytearray()
+        for block in self.blocks():
+            data += block.tobytes()
+        return np.frombuffer(data).reshape(-1, self.head.shape[1])
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._body.warnings()
 
 
-def _chunks(stream: TextIO) -> Iterator[list[Line]]:
+def _chunks(stream: TextIO, unfinished: Callable[[], bool]) -> Iterator[list[Line]]:
     """Numbered lines that are not blank, about a megabyte at a time."""
     chunk: list[Line] = []
     size = 0
     for number, text in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
         if len(text) == _LONGEST_LINE:
             raise FileError(f"line {number} is longer than {_LONGEST_LINE:,} characters")
-        if text.strip(' \t\n,;|"\x1a\0\xa0'):
+        if text.strip(' \t\n,;|"\x1a\0\xa0') and (text[-1] == "\n" or not unfinished()):
             chunk.append((number, text.rstrip("\n\x1a\0")))
             size += len(text)
         if size > _CHUNK_CHARACTERS and len(chunk) >= 4:

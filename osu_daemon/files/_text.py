@@ -25,41 +25,47 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("osu-cp1252", _as_cp1252)
 
 
+class UnreadableError(FileError):
+    """The system would not hand the file over, which may pass."""
+
+
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
     """Turn whatever goes wrong with a file into a `FileError` that names it."""
     try:
         yield
     except FileError as error:
-        raise FileError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except FileNotFoundError:
         raise FileError(f"{path}: no such file or folder") from None
     except PermissionError:
-        raise FileError(f"{path}: access denied; is it open in another program?") from None
+        raise UnreadableError(f"{path}: access denied; is it open in another program?") from None
     except OSError as error:
-        raise FileError(f"{path}: {error.strerror or error}") from None
+        raise UnreadableError(f"{path}: {error.strerror or error}") from None
     except MemoryError:
         raise FileError(f"{path}: it does not fit in this computer's memory") from None
 
 
-def as_text(stream: io.BufferedReader) -> TextIO:
-    """Decode as UTF-8, UTF-16 or UTF-32, with cp1252 for bytes that are none of these."""
-    head = stream.peek(4096)[:4096]
+def text_encoding(head: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and b"\0" in head.rstrip(b"\0"):
         even, odd = (head[start::2].count(0) / len(head[start::2]) for start in (0, 1))
         if max(even, odd) < 0.8 or min(even, odd) > 0.05:
             raise FileError("it is not a text file, nor a format known here; export it as text")
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if encoding:
-        return io.TextIOWrapper(stream, encoding, errors="replace")
-    return io.TextIOWrapper(stream, "utf-8-sig", errors="osu-cp1252")
+    return encoding or "utf-8-sig"
+
+
+def as_text(stream: io.BufferedReader, head: bytes) -> TextIO:
+    """Decode as UTF-8, UTF-16 or UTF-32, with cp1252 for bytes that are none of these."""
+    encoding = text_encoding(head)
+    return io.TextIOWrapper(stream, encoding, "osu-cp1252" if "8" in encoding else "replace")
 
 
 def read_text(path: Path, most: int) -> str:
     """A whole small file, of at most `most` characters."""
     with naming(path), path.open("rb") as stream:
-        text = as_text(stream).read(most + 1)
+        text = as_text(stream, stream.peek(4096)[:4096]).read(most + 1)
         if len(text) > most:
             raise FileError(f"it is longer than {most:,} characters; is it the right file?")
     return text.rstrip("\x1a")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-import osu_daemon
+from osu_daemon import _version
 from osu_daemon.files._extras import optional
 from osu_daemon.files._recording import FileError, Recording
 from osu_daemon.files._text import naming
@@ -45,7 +45,7 @@ def write(path: Path, arrays: Arrays, overwrite: bool) -> None:
     present = {name: value for name, value in arrays.items() if value is not None}
     present |= {
         "format_version": FORMAT_VERSION,
-        "software": f"osu-daemon {osu_daemon.__version__}",
+        "software": f"osu-daemon {_version.VERSION}",
     }
     with naming(path):
         _WRITERS[path.suffix.lower()](path, present)

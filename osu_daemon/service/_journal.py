@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import ValidationError
 
-import osu_daemon
+from osu_daemon import _version
 from osu_daemon.service import _snapshots
 from osu_daemon.service._ledger import Counts
 from osu_daemon.service._records import Accepted, Changes, JournalError, RunRecord, Setup
@@ -50,7 +50,6 @@ class Journal:
     def __init__(self, folder: Path, *, write: bool = False, epoch: float = 0.0) -> None:
         self._epoch = epoch
         self.path = folder / FILE_NAME
-        self._software = osu_daemon.__version__ if write else ""
         with self._explained():
             if not write and not self.path.exists():
                 raise JournalError(f"{folder} holds no journal; is it the daemon's --data-dir?")
@@ -161,7 +160,7 @@ class Journal:
             about = (
                 setup.revision,
                 settings,
-                self._software,
+                _version.VERSION,
                 setup.channels,
                 axis,
                 setup.axis_unit,

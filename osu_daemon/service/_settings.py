@@ -62,6 +62,15 @@ class Connection(BaseModel):
     def keys(self) -> dict[str, Any]:
         return {"client_key": self.client_key, "server_key": self.server_key}
 
+    @property
+    def publisher_options(self) -> dict[str, Any]:
+        return self.keys | {
+            "endpoint": self.input,
+            "bind": not self.bind_input,
+            "topics": self.topics.model_dump(),
+            "allow_insecure": self.allow_insecure,
+        }
+
 
 class Settings(Connection, Options):
     """Everything the daemon can be told. See docs/settings.md."""

@@ -21,6 +21,12 @@ from osu_daemon.wire._messages import PureSpectra
 
 def report_html(title: str, arrays: Mapping[str, Any]) -> str:
     """`arrays` are those of `osu unmix` or `osu export`."""
+    # A .mat file does not keep dimensions of length 1, as with one component.
+    count = np.size(arrays["active"])
+    shapes: dict[str, tuple[int, ...]] = {"concentrations": (-1, count)}
+    shapes |= dict.fromkeys(("pure_spectra", "std"), (count, -1))
+    shapes |= dict.fromkeys(("names", "active", "similarities", "singular_values"), (-1,))
+    arrays = {k: np.reshape(v, shapes[k]) if k in shapes else v for k, v in arrays.items()}
     settings = json.loads(str(arrays["settings"]))
     pure, results = _pure(arrays), _results(arrays)
     name = f"<b style='font-size:16px'>{escape(title)}</b>"
@@ -39,7 +45,7 @@ def report_html(title: str, arrays: Mapping[str, Any]) -> str:
         card(_style.text(_table("Settings", used), margin=10), sizing_mode="stretch_width"),
         sizing_mode="stretch_width",
     )
-    return file_html(page, INLINE, title, template=_style.TEMPLATE)
+    return str(file_html(page, INLINE, title, template=_style.TEMPLATE))
 
 
 def _pure(arrays: Mapping[str, Any]) -> PureSpectra:

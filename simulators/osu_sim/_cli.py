@@ -8,20 +8,17 @@ from typing import Annotated, Any, Literal
 from typer import Argument, BadParameter, Option
 
 from osu_daemon.cli._common import (
-    AllowInsecure,
-    ClientKey,
     Config,
-    DecimalOption,
     File,
     Force,
-    LayoutOption,
-    ServerKey,
+    InputEndpoint,
     new_app,
     note,
     progress_bar,
     read_file,
     run_app,
 )
+from osu_daemon.cli._flags import HINTS, INSTRUMENT, with_flags
 
 app = new_app("Simulated samples and instruments for osu-daemon.")
 
@@ -72,15 +69,14 @@ def generate(
 
 
 @app.command()
+@with_flags(hints=HINTS, link=INSTRUMENT)
 def replay(
     file: File,
     order: Annotated[
         Order, Option(case_sensitive=False, help="p1: every spectrum. p2: the essential ones.")
     ] = "p1",
     rate: Rate = 200.0,
-    endpoint: Annotated[
-        str | None, Option(help="The daemon's input.", show_default="port 5555")
-    ] = None,
+    endpoint: InputEndpoint = None,
     shuffle: Annotated[bool, Option("--shuffle", help="Play p1 in a random order.")] = False,
     seed: Seed = 0,
     essential: Annotated[int, Option(min=1, help="Spectra that p2 plays (N_ess).")] = 340,
@@ -92,57 +88,42 @@ def replay(
             min=0, callback=_finite, help="Seconds to wait for a daemon.", show_default="no end"
         ),
     ] = None,
-    connect: Annotated[
-        bool | None, Option("--connect/--bind", help="Connect to a daemon that has --bind-input.")
-    ] = None,
     config: Config = None,
-    layout: LayoutOption = None,
-    decimal: DecimalOption = None,
     gaps: Annotated[float, _fault("is lost")] = 0.0,
     duplicates: Annotated[float, _fault("is sent twice")] = 0.0,
     junk: Annotated[float, _fault("follows a malformed message")] = 0.0,
     pauses: Annotated[float, _fault("follows half a second of silence")] = 0.0,
     bursts: Annotated[float, _fault("starts a burst of 50")] = 0.0,
-    client_key: ClientKey = None,
-    server_key: ServerKey = None,
-    allow_insecure: AllowInsecure = None,
+    *,
+    hints: dict[str, Any],
+    link: dict[str, Any],
 ) -> None:
     """Play a recording to the daemon, as an instrument would."""
     from osu_daemon.service._settings import Connection, load
     from osu_sim import _faults, _ordering, _replay
 
-    settings = load(
-        Connection,
-        config,
-        input=endpoint,
-        bind_input=connect,
-        client_key=client_key,
-        server_key=server_key,
-        allow_insecure=allow_insecure,
-    )
-    recording = read_file(file, layout, decimal)
+    settings = load(Connection, config, input=endpoint, **link)
+    recording = read_file(file, hints)
     if order == "p2":
         rows = _ordering.p2(recording.spectra, essential, clusters, seed)
     else:
         rows = _ordering.p1(len(recording.spectra), shuffle, seed)
-    with _replay.publisher_for(
-        recording,
-        settings.input,
-        run=run,
-        bind=not settings.bind_input,
-        timeout=timeout,
-        topics=settings.topics.model_dump(),
-        allow_insecure=settings.allow_insecure,
-        faults=_faults.Faults(gaps, duplicates, junk, pauses, bursts, seed),
-        **settings.keys,
-    ) as publisher:
+    faults = _faults.Faults(gaps, duplicates, junk, pauses, bursts, seed)
+    options: dict[str, Any] = settings.publisher_options | {
+        "run": run,
+        "timeout": timeout,
+        "faults": faults,
+    }
+    with _replay.publisher_for(recording, **options) as publisher:
         note(f"Waiting for the daemon on {publisher.endpoint}")
         publisher.wait()
         with progress_bar() as progress:
             task = progress.add_task("Playing", total=len(rows))
             for _ in _replay.play(recording, rows, publisher, rate):
                 progress.advance(task)
-    print(f"Sent {len(rows)} spectra as run {publisher.run}")
+    print(f"Sent {len(rows) - publisher.skipped} spectra as run {publisher.run}")
+    if publisher.skipped:
+        print(f"Skipped {publisher.skipped} that are all zero or have empty cells.")
     if publisher.injected:
         print("Injected:", ", ".join(f"{n} {name}" for name, n in publisher.injected.items()))
 

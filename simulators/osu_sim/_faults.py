@@ -41,7 +41,13 @@ class FaultyPublisher(Publisher):
         super().__init__(*arguments, **options)
         self.injected: Counter[str] = Counter()
         self.faults = faults
+        self.skipped = 0
         self._rng = np.random.default_rng((faults.seed, 0))
+
+    def skip(self) -> None:
+        """Use up a `seq`, so that later spectra keep the numbers of their rows."""
+        self._count += 1
+        self.skipped += 1
 
     def _post(self, letter: Letter) -> None:
         faults = self.faults

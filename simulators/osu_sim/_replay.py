@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from osu_daemon import Recording
+from osu_daemon.files._recording import send_row, usable_rows
 from osu_sim._faults import Faults, FaultyPublisher, uneven
 
 T = TypeVar("T")
@@ -22,12 +23,12 @@ def play(
     recording: Recording, rows: Iterable[int], publisher: FaultyPublisher, rate: float
 ) -> Iterator[int]:
     """Send these rows at `rate` a second (0 is flat out), and yield each once it is sent."""
+    usable = usable_rows(recording.spectra)
     for row in uneven(paced(rows, rate), publisher.faults):
-        publisher.send(
-            recording.spectra[row],
-            position=None if recording.positions is None else recording.positions[row],
-            time=None if recording.times is None else recording.times[row],
-        )
+        if usable[row]:
+            send_row(publisher.send, recording, row)
+        else:
+            publisher.skip()
         publisher.wait()
         yield row
 

@@ -35,12 +35,12 @@ def test_npz_with_everything(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "cause"),
     [
-        ({"a": CUBE, "b": CUBE}, "no array named 'spectra', only a, b"),
+        ({"a": CUBE, "b": CUBE}, "--variable from: a"),
         ({"spectra": np.array([{}])}, "Python objects"),
         ({"spectra": CUBE * 1j}, "not real numbers"),
         ({"spectra": CUBE[None]}, "shape"),
         ({"spectra": np.ones((0, 4))}, "no spectra"),
-        ({"spectra": CUBE, "axis": [1, 2]}, "axis has shape"),
+        ({"spectra": CUBE, "axis": [1, 2, 3, 4, 5]}, "axis has shape"),
         ({"spectra": CUBE, "positions": np.ones((2, 6))}, "positions has shape"),
         ({"spectra": CUBE, "format_version": 99}, "newer"),
     ],

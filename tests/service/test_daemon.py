@@ -190,3 +190,14 @@ def test_the_daemon_may_bind_its_input_and_rename_its_topics(tmp_path):
             for values in SPECTRA:
                 publisher.send(values)
         assert len(only(Concentrations, until_finished(subscriber))) == 200
+
+
+def test_replay_skips_blank_spectra_and_keeps_the_rows_numbers(served, tmp_path):
+    process, subscriber = served
+    spectra = SPECTRA[:40].copy()
+    spectra[0], spectra[7, 3], spectra[39] = 0, np.nan, 0
+    np.save(tmp_path / "a.npy", spectra)
+    flags = ("--run", "blanks", "--endpoint", process.endpoints["input"])
+    assert "Skipped 3" in run("osu-sim", "replay", tmp_path / "a.npy", *flags).stdout
+    results = only(Concentrations, until_finished(subscriber, "blanks"))
+    assert [result.seq for result in results] == [*range(1, 7), *range(8, 39)]

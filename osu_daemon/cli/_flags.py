@@ -1,0 +1,84 @@
+"""Groups of flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+Command = Callable[..., None]
+
+
+def _group(panel: str, **flags: tuple[Any, ...]) -> dict[str, Any]:
+    return {
+        name: Annotated[kind | None, Option(*names, help=text, rich_help_panel=panel)]
+        for name, (kind, text, *names) in flags.items()
+    }
+
+
+UNMIXING = _group(
+    "Unmixing",
+    components=(int, "The most compounds to find, 1 to 32.", "--components", "-k"),
+    method=(str, "anchored (the default) or paper."),
+    closure=(bool, "Whether all spectra have the same brightness."),
+    memory=(int, "For a drifting sample: how many spectra to remember."),
+    known=(list[str], "A file of spectra to hold fixed. May be repeated."),
+    library=(str, "A folder of spectra to name the components from."),
+    despike=(bool, "Remove cosmic spikes. On by default for anchored."),
+    crop=(list[str], "Keep this range of the axis, as in 400:1800. May be repeated."),
+    dark=(str, "A file with a dark spectrum to subtract."),
+    offset=(float, "A constant to subtract."),
+    baseline=(bool, "Remove the baseline, such as fluorescence."),
+    saturation=(float, "The level at which the detector saturates."),
+)
+HINTS = _group(
+    "Reading",
+    layout=(Literal["rows", "columns"], "How the spectra lie, if that is ambiguous."),
+    decimal=(Literal["point", "comma"], "The decimal mark, if that is ambiguous."),
+    variable=(str, "The array that holds the spectra, if that is ambiguous."),
+    laser=(float, "The laser line in nm, to turn an axis in nm into Raman shift."),
+)
+KEYS = _group(
+    "Connection",
+    client_key=(Path, "This client's .key_secret file."),
+    server_key=(Path, "The daemon's .key file."),
+)
+INSECURE = _group("Connection", allow_insecure=(bool, "Listen beyond this computer without keys."))
+CONTROL = KEYS | _group("Connection", control=(str, "The daemon's control socket; port 5557."))
+INSTRUMENT = (
+    KEYS
+    | INSECURE
+    | _group(
+        "Connection",
+        bind_input=(bool, "Connect to a daemon with --bind-input.", "--connect/--bind"),
+    )
+)
+
+
+def with_flags(**groups: dict[str, Any]) -> Callable[[Command], Command]:
+    """Show typer each group's flags in place of the parameter that has the group's name.
+
+    The command gets a dictionary of those that were given.
+    """
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**arguments: Any) -> None:
+            for group, flags in groups.items():
+                given = {name: arguments.pop(name) for name in flags}
+                arguments[group] = {k: v for k, v in given.items() if v not in (None, [])}
+            command(**arguments)
+
+        signature = inspect.signature(command)
+        parameters = [p for p in signature.parameters.values() if p.name not in groups] + [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+            for flags in groups.values()
+            for name, kind in flags.items()
+        ]
+        wrapper.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
+        return wrapper
+
+    return decorate

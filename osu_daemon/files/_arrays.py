@@ -1,0 +1,124 @@
+"""Picks the spectra and their axis out of a file's named arrays."""
+
+import math
+import re
+
+import numpy as np
+
+from osu_daemon.files._axes import AXIS_NAME, is_axis, unit_in
+from osu_daemon.files._containers import Variables
+from osu_daemon.files._recording import FileError, Floats, Hints, Recording, recording
+from osu_daemon.files._write import FORMAT_VERSION
+
+_SPECTRA_NAMES = ("spectra", "intensity", "intensities", "data", "cube", "spectrum")
+_AXIS_NAMES = ("raw_axis", "axis", "wavenumbers", "wavenumber", "raman_shift", "wn")
+_OTHER_NAMES = ("positions", "times", "format_version")
+
+
+def from_arrays(found: Variables, hints: Hints) -> Recording:
+    check_format_version(found)
+    name = _choose(found, hints.variable)
+    spectra = _numbers(found, name)
+    group = name.rpartition("/")[0] + "/" * ("/" in name)
+    beside = {key.removeprefix(group).lower(): key for key in found if key.startswith(group)}
+    if "axisscale/1" in beside:
+        return _dataset_object(found, beside, spectra)
+
+    axis_name = _axis_name(found, name, beside, spectra.shape)
+    axis = _numbers(found, axis_name).ravel() if axis_name else None
+    fits = (
+        [axis is not None and spectra.shape[end] == len(axis) for end in (0, -1)]
+        if spectra.ndim
+        else []
+    )
+    if spectra.ndim > 1 and (
+        hints.layout == "columns" or (not hints.layout and fits == [True, False])
+    ):
+        spectra = np.moveaxis(spectra, 0, -1)
+    elif spectra.ndim == 2 and spectra.shape[1] == 1:
+        spectra = spectra.T
+    unit = _text(found, beside.get("axis_unit"))
+    labels = beside.get("names") or beside.get("reference_names")
+    return recording(
+        spectra,
+        axis,
+        unit[0] if unit else unit_in(axis_name or ""),
+        positions=_numbers(found, beside["positions"]) if "positions" in beside else None,
+        times=_numbers(found, beside["times"]) if "times" in beside else None,
+        names=() if "pure_spectra" in beside else _text(found, labels),
+    )
+
+
+def check_format_version(found: Variables) -> None:
+    if "format_version" in found and _numbers(found, "format_version").max() > FORMAT_VERSION:
+        raise FileError("a newer osu-daemon wrote it; upgrade to read it")
+
+
+def _choose(found: Variables, wanted: str | None) -> str:
+    def last(name: str) -> str:
+        return name.rpartition("/")[2].lower()
+
+    if wanted:
+        choices = [
+            name for name in found if wanted.strip("/") in (name, name.removesuffix("/data"))
+        ]
+    else:
+        usable = [name for name, one in found.items() if one.numeric and math.prod(one.shape) > 1]
+        usable = [name for name in usable if last(name) not in _OTHER_NAMES]
+        tables = [name for name in usable if sum(n > 1 for n in found[name].shape) > 1]
+        choices = (
+            [name for name in found if last(name) == "spectra"]
+            or [name for name in tables or usable if last(name) in _SPECTRA_NAMES]
+            or tables
+            or [name for name in usable if not AXIS_NAME.search(last(name))]
+        )
+    if len(choices) == 1:
+        return choices[0]
+    listed = ", ".join(f"{name} {found[name].shape}" for name in (choices or list(found))[:12])
+    problem = f"it has no variable {wanted!r}" if wanted else "the spectra are not plain to see"
+    raise FileError(f"{problem}; pick one with --variable from: {listed or 'nothing'}")
+
+
+def _axis_name(
+    found: Variables, name: str, beside: dict[str, str], shape: tuple[int, ...]
+) -> str | None:
+    for usual in _AXIS_NAMES:
+        if usual in beside and beside[usual] != name:
+            return beside[usual]
+    vectors = [
+        key
+        for key, one in found.items()
+        if key != name and one.numeric and key.rpartition("/")[2] not in _OTHER_NAMES
+        if math.prod(one.shape) == max(one.shape, default=0) in (*shape[:1], *shape[-1:])
+        if is_axis(_numbers(found, key).ravel())
+    ]
+    named = [key for key in vectors if AXIS_NAME.search(key.rpartition("/")[2])]
+    vectors = named or [key for key in vectors if not re.search("time|index", key, re.I)]
+    if len(vectors) > 1 and not named:
+        # Beside a cube, x and y are positions; the longest vector is the spectral axis.
+        vectors.sort(key=lambda key: -math.prod(found[key].shape))
+    shifts = [key for key in named if unit_in(key) == "cm-1"]
+    return next(iter(shifts or vectors), None)
+
+
+def _dataset_object(found: Variables, beside: dict[str, str], spectra: Floats) -> Recording:
+    """WITec's export, an Eigenvector DataSet. Its cells are numbered down the columns."""
+    positions = None
+    if {"imageaxisscale/0", "imageaxisscale/1"} <= beside.keys():
+        fast, slow = (_numbers(found, beside[f"imageaxisscale/{k}"]).ravel() for k in (0, 1))
+        if len(fast) * len(slow) == len(spectra):
+            positions = np.column_stack((np.repeat(slow, len(fast)), np.tile(fast, len(slow))))
+    unit = unit_in(" ".join(_text(found, beside.get("axisscale/3"))))
+    return recording(spectra, _numbers(found, beside["axisscale/1"]), unit, positions=positions)
+
+
+def _numbers(found: Variables, name: str) -> Floats:
+    array = found[name].load()
+    if array.dtype.kind not in "fiu":
+        raise FileError(f"{name} holds {array.dtype.name}, not real numbers")
+    with np.errstate(invalid="ignore"):
+        return np.asarray(array, dtype=np.float64)
+
+
+def _text(found: Variables, name: str | None) -> list[str]:
+    return found[name].load().astype(str).ravel().tolist() if name else []

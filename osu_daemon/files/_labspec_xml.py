@@ -1,0 +1,55 @@
+"""Horiba LabSpec's XML export."""
+
+import itertools
+import math
+from typing import TextIO
+from xml.etree import ElementTree
+
+import numpy as np
+
+from osu_daemon.files._axes import unit_in
+from osu_daemon.files._recording import FileError, Floats, Recording, check_size, recording
+
+_AXES, _TYPE, _UNIT, _VALUES = "0x7B697861", "0x6D707974", "0x7C696E75", "0x7D6CD4DB"
+
+
+def read_labspec_xml(stream: TextIO) -> Recording:
+    rows: list[Floats] = []
+    axes: list[dict[str | None, str]] = []
+    broken = False
+    try:
+        for _, element in ElementTree.iterparse(stream):
+            if element.tag == "LSX_Row":
+                rows.append(_numbers(element.text))
+                check_size(len(rows) * len(rows[0]))
+                element.clear()
+            elif element.get("ID") == _AXES and not axes:
+                axes = [{part.get("ID"): part.text or "" for part in axis} for axis in element]
+    except ElementTree.ParseError:
+        broken = True
+    spectral = [axis for axis in axes if axis.get(_TYPE) == "Spectr"]
+    if not spectral:
+        raise FileError("it is damaged, or is a LabSpec image and holds no spectra")
+    scanned = {
+        a[_TYPE].lower(): _numbers(a[_VALUES]) for a in axes[2:] if a.get(_VALUES, "").strip()
+    }
+    planned = math.prod(map(len, scanned.values()))
+    # The last axis runs fastest.
+    points = np.array(list(itertools.islice(itertools.product(*scanned.values()), len(rows))))
+    named = dict(zip(scanned, points.T, strict=True)) if rows and planned >= len(rows) else {}
+    kinds = "xyz" if "z" in named else "xy" if named.keys() & {"x", "y"} else ""
+    return recording(
+        np.array(rows),
+        _numbers(spectral[0][_VALUES]),
+        unit_in(spectral[0].get(_UNIT, "")),
+        positions=np.column_stack([named.get(k, np.zeros(len(rows))) for k in kinds])
+        if kinds
+        else None,
+        times=named.get("time"),
+        warnings=(f"it ends after {len(rows)} of {planned} spectra",)
+        * (broken or len(rows) < planned),
+    )
+
+
+def _numbers(text: str | None) -> Floats:
+    return np.array((text or "").replace(",", ".").split(), dtype=float)

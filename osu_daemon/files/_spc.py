@@ -1,0 +1,84 @@
+"""Galactic's SPC, in its current and its old layout.
+
+spc-io is not used: it refuses old files and unordered ones, and gives nothing of a file cut short.
+"""
+
+import struct
+from typing import IO
+
+import numpy as np
+
+from osu_daemon.files._recording import FileError, Floats, Recording, check_size, recording
+
+_NEW, _OLD = 0x4B, 0x4D
+_SHORTS, _MULTIPLE, _OWN_AXES, _EXPLICIT_AXIS = 0x01, 0x04, 0x40, 0x80
+_FLOATS = -128
+_UNITS = {1: "cm-1", 3: "nm", 13: "cm-1", 14: "eV", 16: "channel", 17: "channel"}
+_SECONDS = {4: 1.0, 5: 60.0, 23: 1e-3, 29: 3600.0}
+
+
+def is_spc(head: bytes) -> bool:
+    return len(head) >= 32 and head[1] in (_NEW, _OLD) and b"\0" in head[:32]
+
+
+def read_spc(stream: IO[bytes]) -> Recording:
+    data = stream.read()
+    flags, old = data[0], data[1] == _OLD
+    if old:
+        exponent, points, first, last, unit = struct.unpack_from("<hfffB", data, 2)
+        points, planned, z_unit, at = int(points), None if flags & _MULTIPLE else 1, 0, 224
+    else:
+        exponent, points, first, last, planned, unit, _, z_unit = struct.unpack_from(
+            "<bIddIBBB", data, 3
+        )
+        planned, at = planned if flags & _MULTIPLE else 1, 512
+    width = 2 if flags & _SHORTS and exponent != _FLOATS else 4
+    own_axes = flags & _OWN_AXES
+    if not own_axes and not 0 < points * width <= len(data):
+        raise FileError(
+            f"it is damaged or cut short: {len(data)} bytes cannot hold {points} channels"
+        )
+    axis = None if own_axes else np.linspace(first, last, points)
+    if flags & _EXPLICIT_AXIS and not own_axes:
+        axis, at = _floats(data, points, at), at + 4 * points
+
+    spectra: list[Floats] = []
+    levels = []
+    while len(spectra) != planned and at + 32 <= len(data):
+        own_exponent, level, own_points = struct.unpack_from("<xb2xf8xI", data, at)
+        points = own_points if own_axes else points
+        start = at + 32 + 4 * points * bool(own_axes)
+        if start + width * points > len(data):
+            break
+        if own_axes:
+            own = _floats(data, points, at + 32)
+            if axis is not None and not np.array_equal(own, axis):
+                raise FileError("its spectra have different axes; export them on a common one")
+            axis = own
+        power = own_exponent if flags & _MULTIPLE and exponent != _FLOATS else exponent
+        spectra.append(_values(data, points, start, width, power, old))
+        levels.append(level)
+        check_size(len(spectra) * points)
+        at = start + width * points
+    short = planned is not None and len(spectra) < planned
+    timed = z_unit in _SECONDS and len(set(levels)) > 1
+    return recording(
+        np.array(spectra),
+        axis,
+        _UNITS.get(unit, ""),
+        times=_SECONDS[z_unit] * np.array(levels) if timed else None,
+        warnings=(f"it ends after {len(spectra)} of {planned} spectra",) * short,
+    )
+
+
+def _floats(data: bytes, count: int, at: int) -> Floats:
+    return np.frombuffer(data, "<f4", count, at).astype(np.float64)
+
+
+def _values(data: bytes, count: int, at: int, width: int, exponent: int, old: bool) -> Floats:
+    if exponent == _FLOATS:
+        return _floats(data, count, at)
+    integers = np.frombuffer(data, f"<i{width}", count, at)
+    if old and width == 4:  # the high 16 bits come first
+        integers = integers.view("<u2").reshape(-1, 2)[:, ::-1].copy().view("<i4")[:, 0]
+    return np.asarray(integers * 2.0 ** (exponent - 8 * width))
