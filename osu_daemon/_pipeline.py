@@ -19,6 +19,7 @@ Model = AnchoredModel | PaperModel
 
 # A direction this many times clearer than a component need be shows that K is too small.
 _CLEARLY = 4.0
+_NONE = Effort.NONE
 
 
 class Pipeline:
@@ -105,9 +106,8 @@ class Pipeline:
             self._despiker.directions = model.directions
             self._despiker(signal)
         fit = model.fit(signal.values, signal.unsaturated)
-        norm = _norm(signal)
-        if signal.unsaturated is None and norm:
-            novel = self._novelty.judge(fit.squared_residual, norm)
+        if signal.unsaturated is None and fit.norm:
+            novel = self._novelty.judge(fit.squared_residual, fit.norm)
             if novel:
                 signal.flags += ("novel",)
             if not model.can_learn_from(signal.values):
@@ -116,14 +116,16 @@ class Pipeline:
                 self._unlearned = (signal.values, fit, novel)
             else:
                 self._unlearned = (signal.trusted, model.fit(signal.trusted), False)
-        return [_result(fit, norm, signal.flags)]
+        return [_result(fit, signal.flags)]
 
     def learn(self, effort: Effort = Effort.FULL) -> None:
         """Update the model with the spectrum last measured."""
         lesson, self._unlearned = self._unlearned, None
-        if lesson is not None and effort is not Effort.NONE:
-            self.model.learn(*lesson, effort)
-            self._settling.tick(lesson[2], lambda: self.model.pure_spectra)
+        if lesson is not None and self._model and effort is not _NONE:
+            spectrum, fit, novel = lesson
+            self._model.learn(spectrum, fit, novel, effort)
+            if self._settling.tick(novel):
+                self._settling.look(self._model.pure_spectra, novel)
 
     def finish(self) -> list[Result]:
         """End the run, and return the results still owed."""
@@ -140,14 +142,12 @@ class Pipeline:
         signal = self._prepare(spectrum)
         if self._despiker:
             self._despiker.directions = self.model.directions
-            self._despiker.inspect(signal, remember=False)
+            self._despiker(signal, remember=False)
         return signal
 
     def solve(self, signal: Signal) -> Result:
         """A clean spectrum's result under the current pure spectra, which stay as they are."""
-        return _result(
-            self.model.fit(signal.values, signal.unsaturated), _norm(signal), signal.flags
-        )
+        return _result(self.model.fit(signal.values, signal.unsaturated), signal.flags)
 
     def _start(self) -> list[Result]:
         signals, options = self._warmup, self.options
@@ -170,7 +170,7 @@ class Pipeline:
         self._novelty = Novelty([fit.squared_residual for fit in fits], norms)
         self._settling = Settling(len(signals))
         return [
-            _result(fit, _norm(signal), ("warmup", *signal.flags))
+            _result(fit, ("warmup", *signal.flags))
             for fit, signal in zip(fits, signals, strict=True)
         ]
 
@@ -182,13 +182,8 @@ def too_short(count: int, needed: int) -> UnmixingError:
     )
 
 
-def _norm(signal: Signal) -> float:
-    values = signal.values if signal.unsaturated is None else signal.values[signal.unsaturated]
-    return math.sqrt(values.dot(values))
-
-
-def _result(fit: Fit, norm: float, flags: tuple[str, ...]) -> Result:
-    residual = math.sqrt(fit.squared_residual) / norm if norm else 0.0
+def _result(fit: Fit, flags: tuple[str, ...]) -> Result:
+    residual = math.sqrt(fit.squared_residual) / fit.norm if fit.norm else 0.0
     flags = flags if fit.scale else (*flags, "no_signal")
     return Result(fit.shares, fit.scale, residual, flags, fit.errors)
 

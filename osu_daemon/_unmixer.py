@@ -67,7 +67,7 @@ class Unmixer:
     @property
     def pure_spectra(self) -> Floats:
         """A copy of the current estimate [K, L]. An inactive component is all zero."""
-        return self._begun().model.pure_spectra.copy()
+        return self._begun().model.pure_spectra
 
     @property
     def std(self) -> Floats | None:

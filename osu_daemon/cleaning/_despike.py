@@ -9,10 +9,9 @@ import math
 from collections import deque
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from osu_daemon.cleaning._signal import Floats, Signal
-from osu_daemon.cleaning._spike_shapes import SIGNIFICANT, Feature, find_features, screen
+from osu_daemon.cleaning._spike_shapes import Feature, find_features, screen
 
 _FEWEST_CHANNELS = 32
 _MOST_SPIKES = 10
@@ -30,14 +29,12 @@ class Despiker:
         self.count = 0
         self.sightings: deque[tuple[int, float]] = deque(maxlen=256)
 
-    def __call__(self, signal: Signal) -> None:
-        self.count += 1
-        self.inspect(signal, remember=True)
-
     def warm_up(self, signals: list[Signal], rank: int) -> None:
         """Clean the first spectra, with each other for a model."""
         spectra = np.array([signal.values for signal in signals])
-        smooth = median_filter(spectra, size=(1, 11), mode="mirror")
+        padded = np.pad(spectra, ((0, 0), (6, 6)), mode="reflect")
+        before, after = padded[:, :-12], padded[:, 12:]
+        smooth = np.clip(spectra, np.minimum(before, after), np.maximum(before, after))
         excess = spectra - smooth
         # For that model, leave out narrow features far higher than any in other spectra.
         others = np.sort(np.abs(excess), axis=0)[max(len(signals) - 3, 0)]
@@ -46,18 +43,20 @@ class Despiker:
         rough = spectra[~suspect.any(axis=1)]
         if 3 * len(rough) < len(spectra):
             rough = np.where(suspect, smooth, spectra)
-        self.directions = np.linalg.svd(rough, full_matrices=False)[2][:rank].copy()
+        self.directions = np.linalg.svd(rough.T, full_matrices=False)[0].T[:rank].copy()
         if len(self.profile) >= _FEWEST_CHANNELS:
             for values in rough:
                 screen(values, self.directions, self.profile, 0.1)
         for signal in signals:
             self(signal)
 
-    def inspect(self, signal: Signal, *, remember: bool) -> None:
+    def __call__(self, signal: Signal, remember: bool = True) -> None:
+        """Without `remember`, the spectrum is not part of the stream and changes nothing here."""
+        self.count += remember
         values, profile = signal.values, self.profile
         if len(values) < _FEWEST_CHANNELS or signal.unsaturated is not None:
             return
-        if screen(values, self.directions, profile, _ADAPTATION if remember else 0.0) < SIGNIFICANT:
+        if not screen(values, self.directions, profile, _ADAPTATION if remember else 0.0):
             return
         features, fitted = find_features(values, self.directions, profile, _MOST_SPIKES + 2)
         new = [feature for feature in features if not (remember and self._came_back(feature))]

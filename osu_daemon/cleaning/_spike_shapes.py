@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from osu_daemon.cleaning._signal import Floats
 
-SIGNIFICANT = 8.0
+_SIGNIFICANT = 8.0
 _REACH = 7
 _FLANK = 4
 
@@ -42,44 +42,45 @@ class Feature:
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})  # type: ignore[untyped-decorator]
-def screen(values: Floats, directions: Floats, profile: Floats, adaptation: float) -> float:
-    """The most significant narrow excess over the model, in standard deviations.
+def screen(values: Floats, directions: Floats, profile: Floats, adaptation: float) -> bool:
+    """Whether there is a significant narrow excess over the model.
 
     `profile` [L] is the noise's relative size in each channel, and moves towards this spectrum's.
     """
     count = len(values)
-    left = values.copy()
-    for direction in directions:
-        score = 0.0
+    left, excess = np.empty(count), np.empty(count)
+    energy = 0.0
+    for i in range(count):
+        left[i] = values[i]
+        energy += values[i] * values[i]
+    for k in range(len(directions)):
+        direction, score = directions[k], 0.0
         for i in range(count):
             score += direction[i] * values[i]
         for i in range(count):
             left[i] -= score * direction[i]
-    excess = np.empty(count)
     for i in range(_FLANK):
-        excess[i] = (left[i] - left[i + _FLANK]) / profile[i]
-        j = count - 1 - i
-        excess[j] = (left[j] - left[j - _FLANK]) / profile[j]
-    inner, below, above = left[_FLANK:], left[: -2 * _FLANK], left[2 * _FLANK :]
-    inner_excess, inner_profile = excess[_FLANK:], profile[_FLANK:]
+        excess[i] = left[i] - left[i + _FLANK]
+        excess[count - 1 - i] = left[count - 1 - i] - left[count - 1 - i - _FLANK]
+    inner, above, inner_excess = left[_FLANK:], left[2 * _FLANK :], excess[_FLANK:]
     for i in range(count - 2 * _FLANK):
-        inner_excess[i] = (inner[i] - 0.5 * (below[i] + above[i])) / inner_profile[i]
-    size, energy, most = 0.0, 0.0, 0.0
+        inner_excess[i] = inner[i] - 0.5 * (left[i] + above[i])
+    size = 0.0
     for i in range(count):
+        excess[i] /= profile[i]
         size += abs(excess[i])
-        energy += values[i] * values[i]
-        most = max(most, excess[i])
-    level, floor = size / count, 1e-4 * np.sqrt(energy / count) + 1e-300
     for _ in range(2):
-        size = 0.0
+        cap, size = 3 * size / count, 0.0
         for i in range(count):
-            size += min(abs(excess[i]), 3 * level)
-        level = size / count
-    level = max(1.27 * level, floor)
+            size += abs(excess[i]) if abs(excess[i]) < cap else cap
+    level = max(1.27 * size / count, 1e-4 * np.sqrt(energy / count) + 1e-300)
+    found, limit, unit = 0, _SIGNIFICANT * level, 1.25 / level
     for i in range(count):
-        seen = min(1.25 * abs(excess[i]) / level, 3.0)
-        profile[i] = min(max(profile[i] * (1 + adaptation * (seen - 1)), 0.3), 100.0)
-    return most / level
+        found += excess[i] >= limit
+        seen = unit * abs(excess[i])
+        moved = profile[i] * (1 + adaptation * ((seen if seen < 3 else 3.0) - 1))
+        profile[i] = 0.3 if moved < 0.3 else 100.0 if moved > 100 else moved
+    return found > 0
 
 
 def find_features(
@@ -95,7 +96,7 @@ def find_features(
         excess = _narrow_part(np.where(masked, 0.0, values - fitted)) / profile
         level = max(1.48 * float(np.median(np.abs(excess))), floor)
         top = int(np.where(looked_at, 0.0, excess).argmax())
-        if looked_at[top] or excess[top] < SIGNIFICANT * level:
+        if looked_at[top] or excess[top] < _SIGNIFICANT * level:
             break
         # The feature pulls the fit towards itself, so fit again without it until its extent holds.
         channels, trial = slice(top, top + 1), masked.copy()

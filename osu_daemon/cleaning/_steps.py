@@ -37,22 +37,22 @@ def mark_saturation(level: float | None) -> Step:
     def step(signal: Signal) -> None:
         values = signal.values
         top = int(values.argmax())
-        peak = values[top]
-        if peak >= level if level is not None else peak == _FULL_SCALE or _is_cut_off(values, top):
+        peak = values.item(top)
+        flat = top + 2 < len(values) and values.item(top + 1) == peak == values.item(top + 2)
+        detected = peak == _FULL_SCALE or (flat and _is_cut_off(values, peak))
+        if detected if level is None else peak >= level:
             signal.unsaturated = values < (peak if level is None else level)
             signal.flags += ("saturated",)
 
     return step
 
 
-def _is_cut_off(values: Floats, top: int) -> bool:
-    if top + 2 >= len(values) or values[top + 1] != values[top] or values[top + 2] != values[top]:
-        return False
+def _is_cut_off(values: Floats, peak: float) -> bool:
     # A few counts may be equal by chance, but not beside a drop of very many counts.
     steps = np.abs(np.diff(values))
     if not steps.any():
         return False
-    beside = steps[(values[:-1] == values[top]) | (values[1:] == values[top])]
+    beside = steps[(values[:-1] == peak) | (values[1:] == peak)]
     return bool(beside.max() > 20 * steps[steps > 0].min())
 
 

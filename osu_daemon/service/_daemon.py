@@ -2,10 +2,11 @@
 
 import gc
 import math
+import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from functools import partial
-from time import perf_counter
+from time import perf_counter, sleep
 from typing import Any
 
 import zmq
@@ -34,6 +35,7 @@ _CONTROL_OPTIONS = {zmq.MAXMSGSIZE: 2**20, zmq.SNDHWM: 20, zmq.RCVHWM: 20}
 _BATCH = 16
 _CHORE_SECONDS = 0.01
 _WATCH_SECONDS = 0.25
+_give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
 
 
 def serve(settings: Settings, stop: StopSignal) -> None:
@@ -93,10 +95,13 @@ class _Loop:
         self._observe = observe
         self._topics = {kind: name.encode() for kind, name in settings.topics}
         self._chores_due = self._watch_due = 0.0
+        self._was_idle = False
 
     def run(self, stop: StopSignal) -> None:
         while not stop.requested:
-            if seconds := self._service.idle_seconds():
+            seconds = self._service.idle_seconds()
+            self._was_idle = seconds > 0
+            if seconds:
                 self._wait(min(seconds, _WATCH_SECONDS), stop)
             self._take_in(_BATCH)
             self._publish(self._service.step())
@@ -160,5 +165,8 @@ class _Loop:
         for message in messages:
             self._output.send(self._topics[message.kind], MORE)
             self._output.send(encode(message))
+            if self._was_idle:
+                # ZeroMQ's thread often wakes on this core, and would wait out the model update.
+                _give_way()
             if self._observe:
                 self._observe(message)

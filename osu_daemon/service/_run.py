@@ -28,6 +28,7 @@ _EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skip
 # Lets an axis through that was sent once as float32 and once as float64.
 _AXIS_TOLERANCE = 1e-6
 _AXIS_PATIENCE = 200
+_CHECKPOINT_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Run:
         self.last_answered: Accepted | None = None
         self._budget = Budget(around.settings.latency_budget_ms / 1000, around.settings.degrade)
         self._catch_up_to = self.ledger.accepted
+        self._checkpoint_due = around.clock() + _CHECKPOINT_SECONDS
         self._first: Floats | None = None
         if stored:
             self.id, self.number, self.started = stored.name, stored.number, stored.started
@@ -220,8 +222,10 @@ class Run:
         self._budget.spent(effort, clock() - started)
         if answers:
             self.state, self.model_changed, self.last_answered = "running", True, spectrum
-        if solver.place - self.storage.checkpointed_at >= self.around.settings.checkpoint_every:
-            self.storage.offer(solver.checkpoint)
+        unsaved = solver.place - self.storage.checkpointed_at
+        due = unsaved >= self.around.settings.checkpoint_every or started >= self._checkpoint_due
+        if due and self.storage.offer(solver.checkpoint):
+            self._checkpoint_due = started + _CHECKPOINT_SECONDS
 
     def _finish(self, solver: Solver) -> Iterator[Concentrations]:
         yield from self._answer_late(solver.finish())

@@ -82,7 +82,7 @@ class Settings(Connection, Options):
     pure_spectra_rate: float = Field(default=30.0, ge=0)
     log_level: LogLevel = "info"
     journal: bool = True
-    checkpoint_every: int = Field(default=5000, ge=10)
+    checkpoint_every: int = Field(default=20_000, ge=10)
     metrics_port: int | None = Field(default=None, ge=0, le=65_535)
     metrics_host: str = "127.0.0.1"
     secret_key: Path | None = None

@@ -20,7 +20,6 @@ from osu_daemon.unmixing._anchored import AnchoredModel
 from osu_daemon.unmixing._memory import Memory
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._paper import PaperModel
-from osu_daemon.unmixing._projection import Projection
 from osu_daemon.unmixing._step import Step
 from osu_daemon.unmixing._subspace import Subspace, Survey
 from osu_daemon.unmixing._tracker import Tracker
@@ -30,7 +29,7 @@ from osu_daemon.unmixing._watchers import Novelty, Settling
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(AnchoredModel, Memory, Subspace, Survey, Tracker, PaperModel, Step, Projection),
+        *(AnchoredModel, Memory, Subspace, Survey, Tracker, PaperModel, Step),
         *(Despiker, Novelty, Settling, Reference, References),
     )
 }

@@ -33,9 +33,12 @@ class Storage:
         if self.active:
             self._results.append(result)
 
-    def offer(self, take: Callable[[], Checkpoint | None]) -> None:
-        if self.active and (checkpoint := take()):
+    def offer(self, take: Callable[[], Checkpoint | None]) -> bool:
+        """Store a checkpoint, if one can be taken now."""
+        checkpoint = take() if self.active else None
+        if checkpoint:
             self._checkpoint, self.checkpointed_at = checkpoint, checkpoint.place
+        return checkpoint is not None
 
     def forget_checkpoints(self) -> None:
         self._checkpoint, self.checkpointed_at = None, 0

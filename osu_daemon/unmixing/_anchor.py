@@ -1,10 +1,5 @@
-"""An anchor: pure spectra solved afresh from the memory.
+"""An anchor: pure spectra solved afresh from the memory, in slices."""
 
-The functions here are generators. Each `yield` ends a short slice of work, so that an anchor can be
-computed between spectra.
-"""
-
-from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +8,10 @@ from osu_daemon.unmixing._concentrations import solve_many
 from osu_daemon.unmixing._simplex import newton_step
 from osu_daemon.unmixing._subspace import Survey
 from osu_daemon.unmixing._subtraction import without
-from osu_daemon.unmixing._types import Floats
+from osu_daemon.unmixing._types import HEAVY, Floats, Slices
 
 _SOLVES, _NEWTON_STEPS, _POLISH_ROUNDS = 8, 30, 60
-_VALUES_PER_SLICE = 2**17
+_VALUES_PER_SLICE = 2**18
 
 
 @dataclass(frozen=True)
@@ -34,7 +29,7 @@ class Sample:
     outside: Floats
 
 
-def take_sample(spectra: Floats, weights: Floats, survey: Survey) -> Generator[None, None, Sample]:
+def take_sample(spectra: Floats, weights: Floats, survey: Survey) -> Slices[Sample]:
     """Project the memory's `spectra`, which must not change meanwhile."""
     scores, energies = np.zeros((len(spectra), len(survey.directions))), np.zeros(len(spectra))
     rows = max(8, _VALUES_PER_SLICE // spectra.shape[1])
@@ -43,23 +38,29 @@ def take_sample(spectra: Floats, weights: Floats, survey: Survey) -> Generator[N
         if weights[part].any():
             scores[part] = spectra[part] @ survey.directions.T
             energies[part] = np.einsum("ij,ij->i", spectra[part], spectra[part])
-            yield
+            yield HEAVY
     scores, energies, weights = (values[weights > 0] for values in (scores, energies, weights))
     return Sample(scores, weights, np.maximum(energies - np.sum(scores**2, axis=1), 0.0))
 
 
-def solve(
-    survey: Survey, sample: Sample, known: Floats, free: int, closure: bool
-) -> Generator[None, None, tuple[Floats, Floats]]:
-    """Non-negative pure spectra, the `known` ones and then `free` more, and their `Cᵀ W C`."""
-    found = known[:0]
-    if free:
-        try:
-            found = yield from _smallest_simplex(survey, sample, known, free, closure)
-        except np.linalg.LinAlgError:
-            # Too few spectra have a positive area to span a simplex: start from the data.
-            rows = _extremes(sample.scores[:, len(known) : len(known) + free], free)
-            found = sample.scores[rows] @ survey.directions
+def simplex(
+    survey: Survey, sample: Sample, known: Floats, free: int, closure: bool, start: Floats | None
+) -> Slices[Floats]:
+    """The vertices [free, L] that, with the `known` spectra, span the smallest simplex."""
+    if not free:
+        return known[:0]
+    try:
+        return (yield from _smallest_simplex(survey, sample, known, free, closure, start))
+    except np.linalg.LinAlgError:
+        # Too few spectra have a positive area to span a simplex: take the data's own extremes.
+        rows = _extremes(sample.scores[:, len(known) : len(known) + free], free)
+        return np.asarray(sample.scores[rows] @ survey.directions)
+
+
+def refined(
+    survey: Survey, sample: Sample, known: Floats, found: Floats, closure: bool
+) -> Slices[tuple[Floats, Floats]]:
+    """Non-negative pure spectra, the `known` ones and then those `found`, and their `Cᵀ W C`."""
     spectra = np.vstack((known, np.maximum(found, 0.0)))
     spectra, moments = yield from _polish(survey, sample, spectra, len(known), closure)
     changed = False
@@ -69,15 +70,15 @@ def solve(
             cleaner = without(spectra[k], others, closure, most_negative) if len(others) else None
             if cleaner is not None:
                 spectra[k], changed = cleaner, True
-        yield
+        yield None
     if changed:
         _, moments = yield from _polish(survey, sample, spectra, len(spectra), closure)
     return spectra, moments
 
 
 def _smallest_simplex(
-    survey: Survey, sample: Sample, known: Floats, free: int, closure: bool
-) -> Generator[None, None, Floats]:
+    survey: Survey, sample: Sample, known: Floats, free: int, closure: bool, start: Floats | None
+) -> Slices[Floats]:
     count = len(known) + free
     directions = np.ascontiguousarray(survey.directions[:count])
     scores, weights, fixed = sample.scores[:, :count], sample.weights, known @ directions.T
@@ -105,19 +106,22 @@ def _smallest_simplex(
     )
     if count == 1:
         return np.asarray(directions / plane)
-    starts = _extremes(scores[:, len(known) :] / (heights + 10 * doubts)[:, None], free)
-    vertices = np.vstack((fixed, scores[starts] / heights[starts, None]))
+    starts = None if start is None else start @ directions.T
+    if starts is None or not (np.abs(starts @ plane - 1) < 0.5).all():
+        start = None
+        starts = scores[_extremes(scores[:, len(known) :] / (heights + 10 * doubts)[:, None], free)]
+    vertices = np.vstack((fixed, starts / (starts @ plane)[:, None]))
     if not np.linalg.cond(vertices) < 1e9:
         raise np.linalg.LinAlgError
     usual_height = np.median(heights)
-    yield
+    yield None
 
     for attempt in range(_SOLVES):
         inverse = np.linalg.inv(vertices)
         amounts = scores @ inverse
         deviations = np.sqrt(np.abs(np.sum(inverse * (noise @ inverse), axis=0)))
         # Newton's method needs soft walls at first, however clean the data.
-        softest = max(0.03 * 0.3**attempt, 1e-4) * usual_height
+        softest = max((0.03 if start is None else 0.003) * 0.3**attempt, 1e-4) * usual_height
         sharpness = 1 / np.outer(levels, np.maximum(deviations, softest))
         variances = np.diag(regularised_inverse((amounts.T * weights) @ amounts))
         precision = 1 / np.sqrt(np.outer(variances, survey.noise + misfit))
@@ -125,10 +129,10 @@ def _smallest_simplex(
             gain = newton_step(
                 scores, vertices, directions, weights, sharpness, precision, len(known)
             )
-            yield
+            yield None
             if gain < 1e-4 * weights.sum():
                 break
-        settled = np.abs(vertices @ inverse - np.eye(count)).max() < 2e-3
+        settled = np.abs(vertices @ inverse - np.eye(count)).max() < 0.01
         if settled and (deviations >= softest).all():
             break
     return vertices[len(known) :] @ directions
@@ -155,7 +159,7 @@ def _extremes(points: Floats, count: int) -> list[int]:
 
 def _polish(
     survey: Survey, sample: Sample, spectra: Floats, known: int, closure: bool
-) -> Generator[None, None, tuple[Floats, Floats]]:
+) -> Slices[tuple[Floats, Floats]]:
     """Alternating least squares, until the residual is within 2% of the least for this rank."""
     directions, scores, weights = survey.directions, sample.scores, sample.weights
     energies, outside = weights @ scores**2, weights @ sample.outside
@@ -168,7 +172,7 @@ def _polish(
         weighted = amounts.T * weights
         moments = weighted @ amounts
         residual = total + np.sum(gram * moments) - 2 * np.sum(weighted.T * targets)
-        yield
+        yield None
         stalled = residual > 0.999 * earlier
         if residual <= enough or stalled or known == len(spectra) or not rounds_left:
             break
@@ -182,7 +186,7 @@ def _polish(
             worst = (weights * np.sum(left**2, axis=1)).argmax()
             spectra[unused] = np.maximum(scores[worst] @ directions, 0.0)
             earlier = np.inf
-        yield
+        yield None
     return spectra, moments
 
 

@@ -1,7 +1,5 @@
 """The `anchored` method: KF-OSU, restarted now and then from a solve on a bounded memory."""
 
-from collections.abc import Generator
-
 import numpy as np
 
 from osu_daemon.unmixing import _anchor, metrics
@@ -10,11 +8,16 @@ from osu_daemon.unmixing._memory import Memory
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._subspace import Subspace, Survey, orthonormal_rows
 from osu_daemon.unmixing._tracker import Tracker
-from osu_daemon.unmixing._types import Effort, Fit, Floats, UnmixingError
+from osu_daemon.unmixing._types import HEAVY, Effort, Fit, Floats, Slices, UnmixingError
 
-_BLOCK = 32
+# Spectra wait in a block of about this many values before the subspace and the memory take them.
+_BLOCK_VALUES = 2**17
 # A slice's cost goes with the memory's rows times the components. This much is done per spectrum.
 _SLICED_VALUES = 8000
+# From here on, the last simplex is a good start, unless something novel has come.
+_WARM_AFTER = 200
+# In a long run, after an anchor that moved nothing by more than this, the next comes twice as late.
+_LONG_RUN, _STILL_DEGREES = 4000, 0.5
 _GROWTH, _FURTHEST = 0.1, 1000
 # An active component stays so at this share of the clarity that switched it on.
 _HYSTERESIS = 0.75
@@ -35,13 +38,14 @@ class AnchoredModel:
         self._subspace = Subspace(options.components, channels)
         self._memory = Memory(options.components, channels, options.memory, options.seed)
         self._block = list(first_spectra)
+        self._block_length = min(max(_BLOCK_VALUES // channels, 16), 256)
+        self._simplex: Floats | None = None
         self._count = len(first_spectra)
-        self._job: Generator[None] | None = None
-        self._reading_memory = False
+        self._job: Slices[None] | None = None
         self._slots = np.arange(0)
         self._last_seen = np.zeros((options.components, channels))
         self._unmixing = np.zeros((0, channels))
-        self._anchored_at = self._due_at = 0
+        self._anchored_at = self._due_at = self._novel_at = 0
         self.finish()
 
     @property
@@ -55,7 +59,7 @@ class AnchoredModel:
 
     @property
     def busy(self) -> bool:
-        """Whether an anchor is under way."""
+        """Whether sliced work is under way."""
         return self._job is not None
 
     def can_learn_from(self, spectrum: Floats) -> bool:
@@ -78,48 +82,58 @@ class AnchoredModel:
         self._count += 1
         self._block.append(spectrum)
         if novel:
+            self._simplex, self._novel_at = None, self._count
             rest = min(max(4, self._count // 50), _FURTHEST // 5)
             self._due_at = min(self._due_at, max(self._count + 1, self._anchored_at + rest))
-        if self._job is None and self._count >= self._due_at:
-            self._job = self._anchoring()
-        if len(self._block) >= _BLOCK and not self._reading_memory:
-            self._absorb_block()
-        elif self._job is not None:
-            size = min(self._count, 1000) * len(self._slots)
-            for _ in range(min(max(1, _SLICED_VALUES // size), 6)):
-                if next(self._job, True):
-                    self._job = None
-                    break
+        if self._job is None:
+            if self._count >= self._due_at:
+                self._job = self._anchoring()
+            elif len(self._block) >= self._block_length:
+                self._job = self._absorbing()
+            else:
+                return
+        job, size = self._job, min(self._count, 1000) * len(self._slots) + len(spectrum)
+        for _ in range(min(max(1, _SLICED_VALUES // size), 6)):
+            weight = next(job, "done")
+            if weight == "done":
+                self._job = None
+            if weight:
+                break
 
     def finish(self) -> None:
         """Anchor on everything so far, at once."""
-        if self._job is not None or self._anchored_at < self._count:
-            self._job = None
+        for _ in self._job or ():
+            pass
+        self._job = None
+        if self._anchored_at < self._count:
             for _ in self._anchoring():
                 pass
 
-    def _absorb_block(self) -> None:
-        if self._block:
-            block, self._block = np.array(self._block), []
-            length = self._options.memory
-            self._subspace.add(block, np.exp(-len(block) / length) if length else 1.0)
-            self._memory.add(block, self._subspace.sketch, self._unmixing)
+    def _absorbing(self) -> Slices[None]:
+        block, self._block = np.array(self._block), []
+        length = self._options.memory
+        yield from self._subspace.add(block, np.exp(-len(block) / length) if length else 1.0)
+        self._memory.add(block, self._subspace.sketch, self._unmixing)
 
-    def _anchoring(self) -> Generator[None]:
+    def _anchoring(self) -> Slices[None]:
         options, known = self._options, self._known
         self._anchored_at = self._count
         furthest = min(_FURTHEST, (options.memory or np.inf) / 5)
         self._due_at = self._count + int(max(4, min(_GROWTH * self._count, furthest)))
-        self._absorb_block()
-        self._reading_memory = True
-        yield
+        if self._block:
+            yield from self._absorbing()
+            yield HEAVY
         survey = self._subspace.survey(known)
         weights = self._memory.weights(survey.count)
-        yield
+        yield HEAVY
         sample = yield from _anchor.take_sample(self._memory.spectra, weights, survey)
-        self._reading_memory = False
-        spectra, moments = yield from _anchor.solve(
-            survey, sample, known, self._free_count(survey), options.closure
+        free, start = self._free_count(survey), self._simplex
+        warm = start is not None and len(start) == free and self._count > _WARM_AFTER
+        self._simplex = simplex = yield from _anchor.simplex(
+            survey, sample, known, free, options.closure, start if warm else None
+        )
+        spectra, moments = yield from _anchor.refined(
+            survey, sample, known, simplex, options.closure
         )
         alive = spectra.max(axis=1) > 0
         alive[0] |= not alive.any()
@@ -129,6 +143,7 @@ class AnchoredModel:
             areas[areas == 0] = 1.0
             spectra, moments = spectra / areas[:, None], moments * np.outer(areas, areas)
         spectra[: len(known)] = known
+        yield HEAVY
         self._restart(survey, spectra, moments)
 
     def _free_count(self, survey: Survey) -> int:
@@ -146,6 +161,10 @@ class AnchoredModel:
         newcomers = ~was_used[resembled]
         resembled[newcomers] = known + np.flatnonzero(~was_used[known:])[: newcomers.sum()]
         self._slots = np.concatenate((np.arange(known), resembled))
+        still = metrics.sad(self._last_seen[self._slots], spectra).max() < _STILL_DEGREES
+        quiet = self._count > _LONG_RUN and self._novel_at <= self._anchored_at
+        if still and quiet and not self._options.memory:
+            self._due_at += self._due_at - self._anchored_at
         self._last_seen[self._slots] = spectra
         self.survey = survey
         self.directions = survey.directions[: max(len(spectra), known + survey.clear())]

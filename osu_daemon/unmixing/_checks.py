@@ -24,11 +24,14 @@ def checked(spectrum: ArrayLike, components: int, channels: int | None) -> Float
         raise UnmixingError(f"a spectrum must hold real numbers, not {given.dtype.name}")
     if given.ndim != 1:
         raise UnmixingError(f"expected one spectrum of shape (channels,), not {given.shape}")
-    _check_length(len(given), components, channels)
-    values = np.array(given, dtype=np.float64)
-    peak = np.abs(values).max()
-    if not _SMALLEST <= peak <= _LARGEST:
-        raise UnmixingError(_why_out_of_range(values, peak))
+    if len(given) != channels:
+        _check_length(len(given), components, channels)
+    values = given.astype(np.float64)
+    # An ordinary energy settles it, and is quicker to find than the peak.
+    if not 1e-100 < np.vdot(values, values) < 1e100:
+        peak = np.abs(values).max()
+        if not _SMALLEST <= peak <= _LARGEST:
+            raise UnmixingError(_why_out_of_range(values, peak))
     return values
 
 

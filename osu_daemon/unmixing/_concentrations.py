@@ -138,12 +138,31 @@ def solve_amounts(gram: Floats, target: Floats, closure: bool) -> Floats:
 def fit_spectrum(pure_spectra: Floats, spectrum: Floats, closure: bool) -> tuple[Floats, float]:
     """Amounts [K] of each pure spectrum [K, L] in a spectrum [L], and the squared residual."""
     count, channels = pure_spectra.shape
-    amounts = solve_amounts(pure_spectra @ pure_spectra.T, pure_spectra @ spectrum, closure)
-    left = spectrum.copy()
+    gram, target = np.empty((count, count)), np.empty(count)
     for k in range(count):
+        target[k] = _dot(pure_spectra[k], spectrum)
+        for j in range(k + 1):
+            gram[k, j] = gram[j, k] = _dot(pure_spectra[k], pure_spectra[j])
+    # Mostly every component is present, and one solve is enough.
+    amounts = np.empty(count)
+    if closure or not _solve_on(gram, target, np.arange(count), False, amounts) or min(amounts) < 0:
+        amounts = solve_amounts(gram, target, closure)
+    left = np.empty(channels)
+    for channel in range(channels):
+        left[channel] = spectrum[channel]
+    for k in range(count):
+        amount, pure = amounts[k], pure_spectra[k]
         for channel in range(channels):
-            left[channel] -= amounts[k] * pure_spectra[k, channel]
-    return amounts, float(left @ left)
+            left[channel] -= amount * pure[channel]
+    return amounts, _dot(left, left)
+
+
+@kernel
+def _dot(one: Floats, other: Floats) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
 
 
 @kernel
@@ -170,24 +189,30 @@ def solve_many(gram: Floats, targets: Floats, closure: bool, guesses: Floats) ->
 
 
 @kernel
-def _shares(
+def _fit_shares(
     spectra: Floats,
-    amounts: Floats,
+    used: Floats,
+    spectrum: Floats,
     area: float,
     slots: NDArray[np.int64],
-    components: int,
     covariance: Floats,
-    squared_residual: float,
-) -> tuple[Floats, Floats, float]:
-    count = len(amounts)
-    shares, errors, gains = np.zeros(components), np.zeros(components), np.ones(count)
+    amounts: Floats,
+    shares: Floats,
+    errors: Floats,
+) -> tuple[float, float, float]:
+    found, squared_residual = fit_spectrum(used, spectrum, area == 0)
+    count = len(found)
+    signals = np.empty(count)
     scale = 0.0
     for k in range(count):
-        if area > 0:
-            gains[k] = spectra[k].sum() / area
-        scale += amounts[k] * gains[k]
+        amounts[k] = found[k]
+        total = 0.0
+        for channel in range(spectra.shape[1]):
+            total += spectra[k, channel]
+        signals[k] = found[k] * (total / area if area > 0 else 1.0)
+        scale += signals[k]
     for k in range(count):
-        share = amounts[k] * gains[k] / scale if scale > 0 else 1.0 / count
+        share = signals[k] / scale if scale > 0 else 1.0 / count
         variance = 0.0
         for i in range(len(covariance)):
             for j in range(len(covariance)):
@@ -195,7 +220,7 @@ def _shares(
         shares[slots[k]] = share
         error = np.sqrt(max(variance, 0.0) * squared_residual) / scale if scale > 0 else 1.0
         errors[slots[k]] = min(error, 1.0)
-    return shares, errors, scale if area > 0 else 1.0
+    return scale if area > 0 else 1.0, squared_residual, np.sqrt(_dot(spectrum, spectrum))
 
 
 def fit_shares(
@@ -218,9 +243,8 @@ def fit_shares(
     used = spectra
     if channels is not None:
         used, spectrum = np.ascontiguousarray(spectra[:, channels]), spectrum[channels]
-    amounts, squared_residual = fit_spectrum(used, spectrum, area == 0)
+    # Arrays that a kernel returns cost more than the fit itself.
+    amounts, shares, errors = np.empty(len(slots)), np.zeros(components), np.zeros(components)
     known = _NO_COVARIANCE if covariance is None else covariance
-    shares, errors, scale = _shares(
-        spectra, amounts, area, slots, components, known, squared_residual
-    )
-    return Fit(amounts, shares, None if covariance is None else errors, scale, squared_residual)
+    figures = _fit_shares(spectra, used, spectrum, area, slots, known, amounts, shares, errors)
+    return Fit(amounts, shares, None if covariance is None else errors, *figures)

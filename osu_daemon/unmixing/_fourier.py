@@ -13,6 +13,12 @@ def reduce(spectra: Floats, frequencies: int) -> Floats:
     return np.ascontiguousarray(np.fft.rfft(spectra)[..., :frequencies]).view(np.float64)
 
 
+def reduce_transposed(reduced: Floats, channels: int) -> Floats:
+    """The spectra [N, L] whose product with any spectrum y is `reduced @ reduce(y)`."""
+    coefficients = np.ascontiguousarray(reduced).view(np.complex128)
+    return np.ascontiguousarray(np.fft.ifft(coefficients, channels, norm="forward").real)
+
+
 def frequencies_for(spectra: Floats, energy_percent: float) -> int:
     """The smallest M that keeps this share (η) of the total energy of `spectra` [N, L]."""
     channels = spectra.shape[1]

@@ -46,7 +46,7 @@ class Memory:
         """How many spectra each slot stands for, out of `total`."""
         reservoir, essential = np.split(self.arrivals, [self._capacity])
         own = np.where(essential >= 0, self._fading(essential), 0.0)
-        shared = (reservoir >= 0) & ~np.isin(reservoir, essential)
+        shared = (reservoir >= 0) & ~np.isin(reservoir, essential, kind="sort")
         each = max(total - own.sum(), 0.0) / max(shared.sum(), 1)
         return np.concatenate((shared * each, own))
 
@@ -66,15 +66,20 @@ class Memory:
 
         chosen = np.zeros(len(since), dtype=bool)
         leverage = np.einsum("ij,ij->i", scores, scores)
-        chosen[alive[np.argsort(-leverage)[: _BY_LEVERAGE * self._components]]] = True
+        chosen[alive[_lowest(-leverage, _BY_LEVERAGE * self._components)]] = True
         if amounts.size:
             # The added level keeps dim pixels, whose shares are mostly noise, from seeming pure.
             totals = np.abs(amounts).sum(axis=1, keepdims=True)
             shares = amounts / (totals + 0.1 * totals.mean() + 1e-300)
-            chosen[alive[np.argsort(-shares, axis=0)[:_BY_PURITY]]] = True
-            chosen[alive[np.argsort(amounts, axis=0)[:_BY_ABSENCE]]] = True
+            chosen[alive[_lowest(-shares, _BY_PURITY)]] = True
+            chosen[alive[_lowest(amounts, _BY_ABSENCE)]] = True
 
         held_since[~chosen[: len(held)]] = -1
         entering = np.flatnonzero(chosen[len(held) :])
         vacant = np.flatnonzero(held_since < 0)[: len(entering)]
         held[vacant], held_since[vacant] = block[entering], arrivals[entering]
+
+
+def _lowest(values: Floats, count: int) -> np.ndarray:
+    """The rows of each column's lowest values."""
+    return np.argpartition(values, min(count, len(values) - 1), axis=0)[:count]

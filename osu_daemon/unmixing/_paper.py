@@ -38,9 +38,10 @@ class PaperModel:
             self._area = float(areas.mean())
             first_spectra = first_spectra * (self._area / areas[:, None])
         start = vca(first_spectra, options.components, np.random.default_rng(options.seed))
+        self._spectra = np.ascontiguousarray(np.maximum(start, 0.0))
         process_noise = options.process_noise or _PROCESS_NOISE
         self._step = Step(
-            np.maximum(start, 0.0),
+            self._spectra,
             process_noise * np.eye(options.components),
             first_spectra,
             frequencies=options.frequencies
@@ -53,18 +54,18 @@ class PaperModel:
     @property
     def pure_spectra(self) -> Floats:
         """[K, L], of equal area unless there is closure."""
-        spectra = self._step.pure_spectra
+        spectra = self._spectra
         if self._area is None:
-            return spectra
+            return spectra.copy()
         areas = spectra.sum(axis=1, keepdims=True)
         return np.asarray(spectra / np.where(areas > 0, areas, 1.0) * self._area)
 
     @property
     def directions(self) -> Floats:
-        return np.ascontiguousarray(orthonormal_rows(self._step.pure_spectra))
+        return orthonormal_rows(self._spectra)
 
     def fit(self, spectrum: Floats, channels: np.ndarray | None = None) -> Fit:
-        spectra, count = self._step.pure_spectra, self._options.components
+        spectra, count = self._spectra, self._options.components
         area = self._area or 0.0
         return fit_shares(spectra, spectrum, channels, area, np.arange(count), count, None)
 
@@ -78,11 +79,11 @@ class PaperModel:
         concentrations = fit.amounts
         if self._area is not None:
             spectrum = spectrum * (self._area / spectrum.sum())
-            concentrations, _ = fit_spectrum(self._step.pure_spectra, spectrum, True)
+            concentrations, _ = fit_spectrum(self._spectra, spectrum, True)
         iterations = self._options.iterations or _ITERATIONS
         if effort is Effort.REDUCED:
             iterations = min(iterations, _REDUCED_ITERATIONS)
-        self._step.update(spectrum, concentrations, iterations, cold=True)
+        self._step.update(spectrum, concentrations, self._spectra, iterations, True)
 
 
 def _has_area(spectrum: Floats) -> bool:

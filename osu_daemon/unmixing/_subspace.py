@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from osu_daemon.unmixing._types import Floats
+from osu_daemon.unmixing._types import HEAVY, Floats, Slices
 
 _SPARE_DIRECTIONS = 3
 # Variances below this share of the mean square are rounding, not noise.
@@ -50,12 +50,15 @@ class Subspace:
         self.energy = np.zeros(channels)
         self.count = 0.0
 
-    def add(self, block: Floats, kept: float) -> None:
+    def add(self, block: Floats, kept: float) -> Slices[None]:
         """Take in spectra [B, L], keeping this share of the past's weight."""
         stack = np.vstack((np.sqrt(kept) * self.sketch, block))
+        if len(stack) > 4 * self._rank:
+            stack = yield from _shortened(stack, self.sketch, self._rank // 2)
         self.sketch = _principal_rows(stack)[: self._rank]
         self.energy = kept * self.energy + np.einsum("ij,ij->j", block, block)
         self.count = kept * self.count + len(block)
+        yield HEAVY
 
     def survey(self, known: Floats) -> Survey:
         """Rank the directions that lie outside the span of `known` spectra [J, L]."""
@@ -94,8 +97,26 @@ def orthonormal_rows(rows: Floats) -> Floats:
     """A basis of the rows' span."""
     if not len(rows):
         return rows
-    _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
-    return np.asarray(directions[strengths > 1e-10 * strengths[0]])
+    directions, strengths, _ = np.linalg.svd(rows.T, full_matrices=False)
+    return np.ascontiguousarray(directions.T[strengths > 1e-10 * strengths[0]])
+
+
+def _shortened(stack: Floats, sketch: Floats, extra: int) -> Slices[Floats]:
+    """Fewer rows with nearly the same main directions, by one step of subspace iteration.
+
+    It starts from the directions so far, and from the rows that those explain least.
+    """
+    norms = np.linalg.norm(sketch, axis=1)
+    real = norms > 1e-7 * norms.max(initial=0.0)
+    directions = sketch[real] / norms[real, None]
+    scores = stack @ directions.T
+    unexplained = np.einsum("ij,ij->i", stack, stack) - np.einsum("ij,ij->i", scores, scores)
+    worst = np.argsort(-unexplained)[: extra if len(directions) else 2 * extra]
+    yield HEAVY
+    probes = stack[worst] - scores[worst] @ directions
+    shorter = np.linalg.qr(np.hstack((scores, stack @ probes.T)))[0].T @ stack
+    yield HEAVY
+    return np.asarray(shorter)
 
 
 def _down_to_last(passed: np.ndarray) -> int:

@@ -10,7 +10,8 @@ from osu_daemon.unmixing._types import Effort, Floats
 
 _ENERGY_PERCENT = 99.0
 _RHO = 0.1
-_ITERATIONS = 3
+_ITERATIONS = 2
+_FULL = Effort.FULL
 
 
 class Tracker:
@@ -72,11 +73,11 @@ class Tracker:
     def learn(self, spectrum: Floats, amounts: Floats, effort: Effort) -> None:
         if self.step is None:
             return
-        if self._known:
-            spectrum = spectrum - amounts[: self._known] @ self.spectra[: self._known]
-        iterations = self._iterations if effort is Effort.FULL else 1
-        self.step.update(spectrum, amounts[self._known :], iterations, cold=False)
-        self.spectra[self._known :] = self.step.pure_spectra
+        free, known = self.spectra, self._known
+        if known:
+            spectrum = spectrum - amounts[:known] @ free[:known]
+            free, amounts = free[known:], amounts[known:]
+        self.step.update(spectrum, amounts, free, self._iterations if effort is _FULL else 1, False)
 
 
 def _amount_covariance(spectra: Floats, unmixing: Floats, noise: Floats, closure: bool) -> Floats:

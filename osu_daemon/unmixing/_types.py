@@ -1,13 +1,19 @@
 """What the rest of the mathematics passes around."""
 
 import enum
+from collections.abc import Generator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+
+T = TypeVar("T")
+# Work in slices, done between spectra. After a HEAVY slice, the next waits for the next spectrum.
+Slices = Generator[str | None, None, T]
+HEAVY = "heavy"
 
 
 class UnmixingError(ValueError):
@@ -22,17 +28,19 @@ class Effort(enum.Enum):
     NONE = enum.auto()
 
 
-class Fit(NamedTuple):
-    """`amounts` [k] refer to the model's own working spectra; the rest is as in `Result`."""
+@dataclass(slots=True)
+class Fit:
+    """`amounts` [k] refer to the model's own working spectra. `norm` is the spectrum's."""
 
     amounts: Floats
     shares: Floats
     errors: Floats | None
     scale: float
     squared_residual: float
+    norm: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Result:
     """One spectrum, modelled as `scale * concentrations @ pure_spectra`.
 

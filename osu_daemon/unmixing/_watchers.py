@@ -1,7 +1,7 @@
 """Two signals for smart scanning: a spectrum is novel, and the pure spectra have settled."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,10 +26,13 @@ class Novelty:
 
     def judge(self, squared_residual: float, norm: float) -> bool:
         # Shot noise grows with the light.
-        excess = squared_residual / max(1.0, norm / self._norm)
-        limit = max(_NOVEL * self._usual, _NEGLIGIBLE * self._norm**2)
-        self._usual += _ADAPTATION * (min(excess, limit) - self._usual)
-        self._norm += _ADAPTATION * (min(norm, _NOVEL * self._norm) - self._norm)
+        usual, typical = self._usual, self._norm
+        excess = squared_residual * typical / norm if norm > typical else squared_residual
+        limit = _NOVEL * usual + _NEGLIGIBLE * typical * typical
+        self._usual += _ADAPTATION * ((excess if excess < limit else limit) - usual)
+        self._norm += _ADAPTATION * (
+            (norm if norm < _NOVEL * typical else _NOVEL * typical) - typical
+        )
         return excess > limit
 
 
@@ -44,13 +47,15 @@ class Settling:
         self._count = self._due = count
         self._looks: deque[Floats] = deque(maxlen=_LOOKS)
 
-    def tick(self, novel: bool, pure_spectra: Callable[[], Floats]) -> None:
+    def tick(self, novel: bool) -> bool:
+        """Count a spectrum, and say whether it is time to `look`."""
         self._count += 1
-        self.settled &= not novel
-        if self._count < self._due:
-            return
+        if novel:
+            self.settled = False
+        return self._count >= self._due
+
+    def look(self, now: Floats, novel: bool) -> None:
         self._due = self._count + min(max(self._count // 10, 10), 1000)
-        now = pure_spectra()
         self._looks.append(now)
         earlier = np.array(self._looks)
         in_use = earlier.any(axis=2) | now.any(axis=1)

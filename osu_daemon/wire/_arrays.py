@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ def unpack(value: object) -> Floats:
 def unpack_vector(value: object) -> Floats:
     """Like `unpack`, for one dimension. MATLAB's 1 x L and L x 1 count as that."""
     array = unpack(value)
+    if array.ndim == 1:
+        return array
     if array.ndim == 0 or array.size not in array.shape:
         raise ValueError(f"should have one dimension, not shape {list(array.shape)}")
     return array.reshape(-1)
@@ -47,18 +50,22 @@ def unpack_vector(value: object) -> Floats:
 
 def _from_map(value: dict[Any, Any]) -> NDArray[Any]:
     name, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
-    if not (isinstance(name, str) and _DTYPE.fullmatch(name)):
+    if (dtype := _dtype(name) if isinstance(name, str) and len(name) < 10 else None) is None:
         raise ValueError(f"dtype {name!r:.40} is not a real number type such as '<f4' or '<u2'")
     if not isinstance(data, bytes):
         raise ValueError("data should be msgpack bin")
     lengths: list[Any] = shape if isinstance(shape, list) else [shape]
-    if len(lengths) > 2 or not all(_is_length(length) for length in lengths):
+    if len(lengths) > 2 or not all(map(_is_length, lengths)):
         raise ValueError(f"shape {shape!r:.40} is not a list of one or two lengths")
     lengths = [int(length) for length in lengths]
-    dtype = np.dtype(name)
     if math.prod(lengths) * dtype.itemsize != len(data):
         raise ValueError(f"{len(data)} bytes of data do not fit shape {lengths} of {name}")
     return np.frombuffer(data, dtype).reshape(lengths)
+
+
+@lru_cache
+def _dtype(name: str) -> np.dtype[Any] | None:
+    return np.dtype(name) if _DTYPE.fullmatch(name) else None
 
 
 def _is_length(value: Any) -> bool:

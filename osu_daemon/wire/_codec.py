@@ -45,9 +45,8 @@ def decode_fields(payload: bytes) -> dict[Any, Any]:
 
 
 def build(kind: type[M], fields: Mapping[Any, Any]) -> M:
-    known = {name: fields[name] for name in kind.model_fields if name in fields}
     try:
-        return kind.model_validate(known)
+        return kind.model_validate(fields)
     except ValidationError as error:
         fault = error.errors(include_url=False, include_input=False)[0]
         cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")

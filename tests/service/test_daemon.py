@@ -200,4 +200,7 @@ def test_replay_skips_blank_spectra_and_keeps_the_rows_numbers(served, tmp_path)
     flags = ("--run", "blanks", "--endpoint", process.endpoints["input"])
     assert "Skipped 3" in run("osu-sim", "replay", tmp_path / "a.npy", *flags).stdout
     results = only(Concentrations, until_finished(subscriber, "blanks"))
-    assert [result.seq for result in results] == [*range(1, 7), *range(8, 39)]
+    assert [result.seq for result in results if result.run == "blanks"] == [
+        *range(1, 7),
+        *range(8, 39),
+    ]
