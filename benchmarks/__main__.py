@@ -1,0 +1,42 @@
+"""Runs the benchmarks and prints their tables. Nothing else should run meanwhile."""
+
+import argparse
+import os
+from pathlib import Path
+
+PARTS = ("accuracy", "ablation", "coverage", "speed", "scaling", "startup", "stream", "memory")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}, reading")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--map", type=Path, help="a measured map, for the reconstruction error")
+    parser.add_argument("-k", type=int, default=4, help="that map's number of components")
+    parser.add_argument("--plots", type=Path, help="a folder for the plots")
+    arguments = parser.parse_args()
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"
+    from benchmarks import ablation, accuracy, reading, speed, stream
+
+    jobs = {
+        "accuracy": lambda: accuracy.run(
+            arguments.seeds, arguments.map, arguments.k, arguments.plots
+        ),
+        "ablation": lambda: ablation.ablation(arguments.seeds),
+        "coverage": lambda: ablation.coverage(arguments.seeds),
+        "speed": speed.against_peers,
+        "scaling": speed.scaling,
+        "startup": speed.startup,
+        "stream": stream.against_relay,
+        "memory": stream.memory,
+        "reading": reading.run,
+    }
+    if unknown := set(arguments.parts) - set(jobs):
+        parser.error(f"unknown part {unknown.pop()}")
+    for part in arguments.parts or PARTS:
+        jobs[part]()
+
+
+if __name__ == "__main__":
+    main()

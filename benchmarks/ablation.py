@@ -1,0 +1,77 @@
+"""What each part of `anchored` is worth, and how often its error bars hold the truth."""
+
+from contextlib import nullcontext
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks import tables
+from benchmarks.methods import ours
+from osu_daemon import Unmixer
+from osu_daemon.unmixing import metrics
+from osu_daemon.unmixing._anchored import AnchoredModel
+from osu_daemon.unmixing._tracker import Tracker
+from osu_sim._scenes import Scene, generate
+
+_SCENES = {"sd2": 0.0, "powder": 0.01, "reaction": 0.0}
+
+
+def _filter_only(model: AnchoredModel, spectrum: Any, fit: Any, _: bool, effort: Any) -> None:
+    model._tracker.learn(spectrum, fit.amounts, effort)
+
+
+def ablation(seeds: int) -> None:
+    variants: dict[str, tuple[Any, dict[str, Any]]] = {
+        "anchored": (nullcontext(), {}),
+        "no anchors after the first": (patch.object(AnchoredModel, "learn", _filter_only), {}),
+        "no filter between anchors": (patch.object(Tracker, "learn", lambda *_: None), {}),
+        "no despiking": (nullcontext(), {"despike": False}),
+    }
+    scenes = [[generate(n, seed, spikes=s) for seed in range(seeds)] for n, s in _SCENES.items()]
+    rows = []
+    for name, (change, settings) in variants.items():
+        with change:
+            curves = [
+                np.mean([_angles(one, settings) for one in group], axis=0) for group in scenes
+            ]
+        rows.append([name, *(f"{curve.mean():.2f} / {curve[-1]:.2f}" for curve in curves)])
+    header = ["", "sd2", "powder, 1% spikes", "reaction"]
+    tables.show("Ablation: aSAD in degrees, over the run / at its end", header, rows)
+
+
+def _angles(scene: Scene, settings: dict[str, Any]) -> list[float]:
+    spectra = scene.recording.spectra
+    indices = range(50, len(spectra) + 1, 50)
+    estimates = ours(spectra, len(scene.names), scene.closure, indices, **settings)
+    return [metrics.asad(scene.reference, pure) for pure in estimates]
+
+
+def coverage(seeds: int) -> None:
+    rows = []
+    for name in ("sd1", "sd2", "powder", "reaction"):
+        scenes = [generate(name, seed) for seed in range(seeds)]
+        learned, known = (
+            np.mean([_covered(s, flag) for s in scenes], axis=0) for flag in (False, True)
+        )
+        rows.append([name, *(f"{share:.0%}" for share in (*learned, known[2]))])
+    header = ["", "pure spectra", "on their bands", "concentrations", "with all spectra known"]
+    tables.show("Share of true values within 1.96 standard errors", header, rows)
+
+
+def _covered(scene: Scene, known: bool) -> list[float]:
+    spectra, true = scene.recording.spectra, scene.reference
+    unmixer = Unmixer(len(true), closure=scene.closure, known=true if known else None)
+    for spectrum in spectra:
+        unmixer.update(spectrum)
+    unmixer.finish()
+    order = metrics.pairing(true, unmixer.pure_spectra)
+    pure, std = unmixer.pure_spectra[order], np.asarray(unmixer.std)[order]
+    if not scene.closure:
+        true = true * pure.sum() / true.sum()
+    inside = np.abs(pure - true) <= 1.96 * std
+    results = [unmixer.solve(spectrum) for spectrum in spectra]
+    shares = np.array([result.concentrations for result in results])[:, order]
+    errors = np.array([result.errors for result in results])[:, order]
+    held = np.abs(shares - scene.concentrations) <= 1.96 * errors
+    return [inside.mean(), inside[true > 0.1 * true.max(axis=1, keepdims=True)].mean(), held.mean()]

@@ -1,0 +1,95 @@
+"""The library's speed."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from sklearn.decomposition import MiniBatchNMF
+
+from benchmarks import tables
+from benchmarks.methods import mcr_als
+from benchmarks.stream import daemon, made_up_spectra
+from osu_daemon import Unmixer
+from osu_daemon._batch import unmix_all
+from osu_daemon._references import References
+from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._types import Floats
+from osu_sim._scenes import generate
+
+_REPEATS = 5
+
+
+def _each(function: Callable[[Any], object], items: Iterable[Any]) -> Floats:
+    """Microseconds for each call."""
+    clock, times = time.perf_counter, []
+    for item in items:
+        started = clock()
+        function(item)
+        times.append(clock() - started)
+    return np.asarray(1e6 * np.array(times))
+
+
+def against_peers() -> None:
+    spectra = generate("sd2", count=20_000).recording.spectra
+    _each(Unmixer(5).update, spectra[:300])
+    figures = []
+    for _ in range(_REPEATS):
+        peer = MiniBatchNMF(5, random_state=0).partial_fit(np.maximum(spectra[:30], 0))
+        theirs = _each(peer.partial_fit, np.maximum(spectra[30:1030, None], 0))
+        mine = _each(Unmixer(5).update, spectra)
+        figures.append([np.median(mine), np.median(theirs), mine.mean(), theirs.mean()])
+    median, peer_median, mean, peer_mean = np.median(figures, axis=0)
+
+    recording, options = generate("sd2").recording, Options(components=5, closure=True)
+
+    def whole(_: int) -> None:
+        unmix_all(recording, options, References(), lambda: None)
+
+    ours = np.median(_each(whole, range(_REPEATS))) / 1e6
+    pairs = [
+        ("median `update` against `MiniBatchNMF.partial_fit`, µs", median, peer_median),
+        ("mean over 20,000 spectra, anchors included, µs", mean, peer_mean),
+    ]
+    for kind in ("NNLS", "OLS"):
+        seconds = _each(lambda name: mcr_als(recording.spectra, 5, True, name), [kind] * 3)
+        label = f"all of SD2 with final concentrations, against pyMCR with {kind}, s"
+        pairs.append((label, ours, np.median(seconds) / 1e6))
+    rows = [[label, one, other, other / one] for label, one, other in pairs]
+    tables.show("Speed at L = 300, K = 5", ["", "ours", "peer", "times faster"], rows)
+
+
+def scaling() -> None:
+    def cell(components: int, channels: int) -> str:
+        times = _each(Unmixer(components).update, made_up_spectra(6000, components, channels))
+        return f"{np.median(times):.0f} / {times.mean():.0f}"
+
+    cell(2, 300)
+    lengths = (300, 1024, 4096, 16_384)
+    rows = ([k, *(cell(k, length) for length in lengths)] for k in (2, 5, 8, 16))
+    header = ["K", *(f"L = {length}" for length in lengths)]
+    tables.show("Median / mean µs for each of 6000 spectra", header, rows)
+
+
+def startup() -> None:
+    def until_ready(cache: str) -> None:
+        with daemon(environment={"NUMBA_CACHE_DIR": cache}):
+            readies.append(time.perf_counter())
+
+    with TemporaryDirectory() as cache:
+        starts: list[float] = []
+        readies: list[float] = []
+        for _ in range(2):
+            starts.append(time.perf_counter())
+            until_ready(cache)
+    command = [sys.executable, "-m", "osu_daemon", "--help"]
+    helps = _each(
+        lambda _: subprocess.run(command, stdout=subprocess.DEVNULL, env=os.environ), range(5)
+    )
+    cold, warm = np.subtract(readies, starts)
+    header = ["`osu serve`, first ever", "`osu serve`, later", "`osu --help`"]
+    tables.show("Seconds to start", header, [[cold, warm, np.median(helps) / 1e6]])
