@@ -31,13 +31,13 @@ class Case:
 
     @property
     def indices(self) -> list[int]:
-        usual = (30, 60, 100, 200, 340, 1000, 2000)
+        usual = (30, 60, 100, 200, 340, 1000)
         return [*(index for index in usual if index < len(self.order)), len(self.order)]
 
-    def errors(self, method: Method) -> Floats:
+    def errors(self, method: Method, indices: list[int]) -> Floats:
         """[indices, 3]. RMSE and RE are over the whole set, under the pure spectra of the time."""
         closure, rows = self.truth is not None, []
-        for pure in method(self.spectra[self.order], self.components, closure, self.indices):
+        for pure in method(self.spectra[self.order], self.components, closure, indices):
             pure = np.nan_to_num(pure)
             targets, angle, error = self.spectra @ pure.T, np.nan, np.nan
             amounts = solve_many(pure @ pure.T, targets, closure, np.ones_like(targets))
@@ -88,9 +88,10 @@ def run(seeds: int, measured: Path | None, components: int, plots: Path | None) 
     for title, make in makers.items():
         tuning, trials = make(_TUNING_SEED), [make(seed) for seed in range(seeds)]
         cases[title], figure = tuning, 0 if tuning.truth else 2
+        ends = [30, len(tuning.order)]
         for name, candidates in CANDIDATES.items():
-            best = min(candidates, key=lambda method: tuning.errors(method)[-1, figure])
-            results[title, name] = np.array([case.errors(best) for case in trials])
+            best = min(candidates, key=lambda method: tuning.errors(method, ends)[-1, figure])
+            results[title, name] = np.array([case.errors(best, case.indices) for case in trials])
             times[title, name] = tuning.seconds(best)
     _print(results, times, cases)
     if plots:
@@ -148,6 +149,10 @@ def _plot(results: dict[tuple[str, str], Floats], cases: dict[str, Case], path: 
                 panel.axhline(_floor(case), color="black", linestyle=":", label="lower bound")
                 panel.set_xlabel("time index")
             panel.set_title(f"{title}: {_FIGURES[figure]}", fontsize=10)
+            panel.set_xticks(
+                ticks := [30, 100, 300, 1000, 4000][: 3 if "P2" in title else 5], map(str, ticks)
+            )
+            panel.set_xticks([], minor=True)
             panel.tick_params(which="both", labelsize=7)
     sheet.legend(*grid[2, 0].get_legend_handles_labels(), loc="outside lower center", ncols=9)
     sheet.savefig(path, dpi=80)

@@ -6,6 +6,7 @@ A method takes spectra, K, closure and some time indices, and yields its pure sp
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,7 @@ from osu_daemon.unmixing._vca import vca
 Method = Callable[[Floats, int, bool, Sequence[int]], Iterator[Floats]]
 
 WARMUP = 30
-logging.getLogger("pymcr").setLevel(logging.ERROR)
+logging.disable(logging.WARNING)  # pyMCR's
 
 
 def ours(
@@ -60,12 +61,17 @@ def minibatch_nmf(
 ) -> Iterator[Floats]:
     model = MiniBatchNMF(k, init="nndsvda", forget_factor=forgetting, random_state=0)
     for part in np.split(np.maximum(spectra, 0), indices)[:-1]:
-        with warnings.catch_warnings():
+        # On small batches it can diverge to NaN, which counts as its answer.
+        with warnings.catch_warnings(), suppress(ValueError):
             warnings.simplefilter("ignore")
             size = batch if hasattr(model, "components_") else len(part)
             for start in range(0, len(part), size):
                 model.partial_fit(part[start : start + size])
-        yield model.components_.copy()
+        pure = np.nan_to_num(model.components_)
+        if closure:  # its spectra have any scale, so give them the one that closure asks for
+            amounts = np.linalg.lstsq(pure.T, spectra[:WARMUP].T, rcond=None)[0].T
+            pure = pure / np.abs(np.linalg.lstsq(amounts, np.ones(WARMUP), rcond=None)[0])[:, None]
+        yield pure
 
 
 def mcr_als(spectra: Floats, k: int, closure: bool, regression: str) -> Floats:
@@ -73,7 +79,8 @@ def mcr_als(spectra: Floats, k: int, closure: bool, regression: str) -> Floats:
     never = dict.fromkeys(("tol_increase", "tol_n_increase", "tol_err_change", "tol_n_above_min"))
     constraints = [ConstraintNonneg(), *[ConstraintNorm()] * closure]
     fit = McrAR(regression, regression, c_constraints=constraints, max_iter=60, **never)
-    fit.fit(spectra, ST=np.maximum(by_vca(spectra, k, closure), 0))
+    with redirect_stdout(None):
+        fit.fit(spectra, ST=np.maximum(by_vca(spectra, k, closure), 0))
     return np.asarray(fit.ST_)
 
 
@@ -108,7 +115,7 @@ CANDIDATES: dict[str, list[Method]] = {
     "VCA": [offline(by_vca, seed=seed) for seed in range(3)],
     "MiniBatchNMF": [
         partial(minibatch_nmf, batch=batch, forgetting=forgetting)
-        for batch in (1, 10)
+        for batch in (3, 30)
         for forgetting in (0.1, 0.7)
     ],
     "RLS gain": [

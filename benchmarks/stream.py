@@ -142,7 +142,7 @@ def against_relay() -> None:
 
 def memory() -> None:
     """The instrument stays at most 2000 spectra ahead, as a real one would."""
-    spectra, rows = made_up_spectra(20_000), []
+    spectra, rows, times = made_up_spectra(20_000), [], []
     with (
         daemon("--no-degrade") as process,
         Publisher(process.endpoints["input"]) as publisher,
@@ -154,7 +154,16 @@ def memory() -> None:
                 publisher.wait()
                 time.sleep(0.01)
             if count % 100_000 == 0:
-                rows.append(psutil.Process(process.process.pid).memory_info().rss / 1e6)
-    header = ["at 100,000 spectra", "at 1,000,000", "most seen", "growth"]
-    row = [rows[0], rows[-1], max(rows), f"{rows[-1] / rows[0] - 1:.1%}"]
+                watched = psutil.Process(process.process.pid)
+                rows.append(watched.memory_info().rss / 1e6)
+                times.append(10 * sum(watched.cpu_times()[:2]))
+    header = [
+        "at 100,000 spectra",
+        "at 1,000,000",
+        "most seen",
+        "growth",
+        "CPU µs a spectrum, early",
+        "late",
+    ]
+    row = [rows[0], rows[-1], max(rows), f"{rows[-1] / rows[0] - 1:.1%}", *np.diff(times)[[0, -1]]]
     tables.show("The daemon's resident MB at L = 1024, K = 5", header, [row])

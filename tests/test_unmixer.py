@@ -1,5 +1,7 @@
 """The contract that every method keeps."""
 
+import subprocess
+import sys
 from itertools import product
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from osu_daemon import Unmixer, UnmixingError
 from osu_daemon.unmixing import metrics
-from tests.support import mixtures, unmixed
+from tests.support import ROOT, mixtures, unmixed
 
 SPECTRA, PURE = mixtures(120)
 NOISE = np.random.default_rng(0).standard_normal((200, 64))
@@ -174,3 +176,26 @@ def test_the_limit_is_65536_channels(mode):
 def test_bad_settings_are_explained(arguments, cause):
     with pytest.raises(UnmixingError, match=cause):
         Unmixer(**arguments)
+
+
+def test_no_spectrum_waits_for_the_compiler():
+    """Whatever the settings, the daemon's warm-up has met every kernel's every signature."""
+    script = """
+import gc, numba, numpy as np
+from osu_daemon._pipeline import compile_kernels, Options
+from tests.support import mixtures, unmixed
+def signatures():
+    kernels = [one for one in gc.get_objects() if type(one) is numba.core.registry.CPUDispatcher]
+    return {(k.__name__, s) for k in kernels if "osu_" in k.__module__ for s in k.signatures}
+compile_kernels(Options(components=3))
+warm = signatures()
+spectra, pure = mixtures(400)
+spectra[50, 9] += 1e4
+spectra[60] = np.minimum(1000 * spectra[60], 65535)
+paper = {"method": "paper", "despike": True}
+for k in (1, 2, 5):
+    for settings in ({}, {"closure": True}, {"known": pure[:1]}, paper):
+        unmixed(spectra, k, **settings)
+assert signatures() == warm, signatures() - warm
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

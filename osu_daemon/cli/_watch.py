@@ -68,7 +68,7 @@ def watch(
                 sender.send(parcel, recording, again=False)
             sender.confirm()
             if once and watcher.idle:
-                sender.close(end_run=True)
+                sender.end_run()
                 return
             time.sleep(min(settle / 4, 1.0))
 
@@ -99,21 +99,20 @@ class _Sender:
 
     def send(self, parcel: "Parcel", recording: "Recording", again: bool) -> None:
         from osu_daemon.files._recording import send_row, usable_rows
-        from osu_daemon.wire._resuming import ResumingPublisher
 
         self._sending = True
-        if self._publisher and self._publisher.run != parcel.run:
-            self._publisher.wait_until_stored()
-            self.close(end_run=True)
-        axis, unit = self._state.axes[parcel.run]
-        options = self._settings.publisher_options | {"axis": axis, "axis_unit": unit}
-        self._publisher = self._publisher or ResumingPublisher(run=parcel.run, **options)
-        self._publisher.resume(parcel.seq, again)
+        publisher = self._publisher_for(parcel.run)
+        publisher.resume(parcel.seq, again)
         for row in usable_rows(recording.spectra[parcel.start : parcel.stop]).nonzero()[0]:
-            send_row(self._publisher.send, recording, parcel.start + int(row))
+            send_row(publisher.send, recording, parcel.start + int(row))
         self._sending = False
         count = parcel.next_seq - parcel.seq
         print(printable(f"{os.fsdecode(parcel.file)}: {count} spectra"), flush=True)
+
+    def end_run(self) -> None:
+        if last := self._state.last:
+            self._publisher_for(last.run).resume(last.next_seq, again=False)
+            self.close(end_run=True)
 
     def confirm(self) -> None:
         if self._publisher and self._state.unconfirmed:
@@ -127,3 +126,14 @@ class _Sender:
                 self._state.confirm()
             publisher.ends_run = end_run
             publisher.close()
+
+    def _publisher_for(self, run: str) -> "ResumingPublisher":
+        from osu_daemon.wire._resuming import ResumingPublisher
+
+        if self._publisher and self._publisher.run != run:
+            self._publisher.wait_until_stored()
+            self.close(end_run=True)
+        axis, unit = self._state.axes[run]
+        options = self._settings.publisher_options | {"axis": axis, "axis_unit": unit}
+        self._publisher = self._publisher or ResumingPublisher(run=run, **options)
+        return self._publisher

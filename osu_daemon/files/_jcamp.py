@@ -15,7 +15,7 @@ _MOST_CHARACTERS = 2**28
 
 
 def is_jcamp(start: str) -> bool:
-    return bool(re.search(r"^\s*##(JCAMP|XYDATA|XYPOINTS)", start, re.I | re.M))
+    return bool(re.search(r"##(JCAMP|XYDATA|XYPOINTS)", start, re.I))
 
 
 def read_jcamp(stream: TextIO) -> Recording:

@@ -87,6 +87,12 @@ def recording(
         positions = _fitted("positions", flat if positions.ndim > 2 else positions, (count, width))
     if times is not None:
         times = _fitted("times", np.ravel(times), (count,))
+    if not np.isfinite(axis).all():
+        raise FileError("the axis has an empty or infinite value")
+    if positions is not None and not np.isfinite(positions).all():
+        positions, warnings = None, (*warnings, "some positions are empty, so none are used")
+    if times is not None and not np.isfinite(times).all():
+        times, warnings = None, (*warnings, "some times are empty, so none are used")
     names = tuple(names) if len(names) == count and all(names) else ()
     return Recording(spectra, axis, axis_unit, positions, times, names, warnings, appendable)
 
@@ -113,6 +119,4 @@ def check_size(values: int) -> None:
 def _fitted(name: str, values: Floats, shape: tuple[int, ...]) -> Floats:
     if values.shape != shape:
         raise FileError(f"{name} has shape {values.shape}, but the spectra need {shape}")
-    if not np.isfinite(values).all():
-        raise FileError(f"{name} has an empty or infinite value")
     return np.array(values, dtype=np.float64)

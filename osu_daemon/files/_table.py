@@ -1,19 +1,25 @@
 """Finds the block of numbers in a text file, between its header and its footer."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import TextIO
 
 import numpy as np
 
+from osu_daemon.files._axes import AXIS_NAME
 from osu_daemon.files._dialect import COMMENT, Dialect, sniff
 from osu_daemon.files._recording import Decimal, FileError, Floats, check_size
 
 _HEAD_LINES = 1000
 _CHUNK_CHARACTERS = 2**20
 _LONGEST_LINE = 2**25
+_NARROW = 6
+# A number, perhaps with something stuck to it, or a spreadsheet's error.
+_NUMBER_LIKE = re.compile(r"^(?!#).*\d[-)]?$|^#\S+[!?]$")
 
 Line = tuple[int, str]
 
@@ -43,6 +49,7 @@ class Table:
         start = next(i for i, (_, text) in enumerate(sample) if body.row(text) is not None)
         body.headers = {text.strip() for _, text in lines[:start]}
         self.preamble, self.text_columns = lines[:start], shape.text_columns
+        body.check_above(self.preamble)
         self.head = body.parse(lines[start:])
 
     def blocks(self) -> Iterator[Floats]:
@@ -107,6 +114,7 @@ class _Body:
         self._shape = shape
         self._numeric = [i for i in range(shape.width) if i not in shape.text_columns]
         self._footer: list[Line] = []
+        self._above: list[Line] = []
 
     def row(self, text: str) -> list[float] | None:
         cells = self._dialect.split(text)
@@ -118,6 +126,20 @@ class _Body:
             return None
         words = self._shape.text_columns
         return [math.nan if v is None or i in words else v for i, v in enumerate(values)]
+
+    def check_above(self, preamble: list[Line]) -> None:
+        """Broken rows at the top must not pass for a header."""
+        self._above = list(takewhile(self._is_broken_row, reversed(preamble)))
+        if len(self._above) > 1:
+            raise FileError(self._fault(self._above[-1]) + "; mend or delete that line")
+        if self._shape.width > _NARROW:  # it may be the axis, which is for the layout to say
+            self._above = []
+
+    def _is_broken_row(self, line: Line) -> bool:
+        cells = self._dialect.split(line[1])[: self._shape.width + 1]
+        if len(cells) != self._shape.width or self._dialect.number(cells[-1]) is None:
+            return False
+        return all(_NUMBER_LIKE.search(cell) for cell in cells) and not AXIS_NAME.search(cells[0])
 
     def parse(self, lines: list[Line]) -> Floats:
         if (block := self._parse_quickly(lines)) is not None:
@@ -139,7 +161,7 @@ class _Body:
         broken = [line for line in self._footer if self._looks_like_data(line[1])]
         if len(broken) > 2:
             raise FileError(self._fault(broken[0]) + "; a file may hold only one table")
-        return tuple(f"{self._fault(line)}, so it was left out" for line in broken)
+        return tuple(f"{self._fault(line)}, so it was left out" for line in self._above + broken)
 
     def _looks_like_data(self, text: str) -> bool:
         values = [self._dialect.number(cell) for cell in self._dialect.split(text) if cell]

@@ -9,6 +9,7 @@ from typing import TextIO
 
 from osu_daemon.files._recording import FileError
 
+_TEXT_BYTES = bytes(range(32, 256)) + b"\t\n\r\f\x1a"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,8 +49,10 @@ def naming(path: Path) -> Iterator[None]:
 
 def text_encoding(head: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and b"\0" in head.rstrip(b"\0"):
-        even, odd = (head[start::2].count(0) / len(head[start::2]) for start in (0, 1))
+    # A stray NUL, as some programs leave after a text field, does not make a file binary.
+    controls = len(head.rstrip(b"\0").translate(None, _TEXT_BYTES))
+    if encoding is None and controls > 0.02 * len(head):
+        even, odd = (head[start::2].count(0) / (len(head[start::2]) or 1) for start in (0, 1))
         if max(even, odd) < 0.8 or min(even, odd) > 0.05:
             raise FileError("it is not a text file, nor a format known here; export it as text")
         encoding = "utf-16-be" if even > odd else "utf-16-le"

@@ -24,9 +24,11 @@ from osu_daemon.wire._codec import encode
 from osu_daemon.wire._messages import Message
 from osu_daemon.wire._sockets import MORE, Socket, bound_endpoint, open_socket, readable
 
+# What a stalled subscriber may hold up.
+_SUBSCRIBER_MESSAGES, _SUBSCRIBER_BYTES = 10_000, 256 * 2**20
 _OUTPUT_OPTIONS = {
     zmq.XPUB_VERBOSE: 1,  # or a second subscriber to a topic goes unseen
-    zmq.SNDHWM: 10_000,
+    zmq.SNDHWM: _SUBSCRIBER_MESSAGES,
     zmq.MAXMSGSIZE: 4096,
     zmq.LINGER: 2000,
 }
@@ -161,10 +163,19 @@ class _Loop:
             problem = f"{self._inlet.endpoint} has a key that is not allowed, or is no publisher"
             intake.around.warnings.warn("refused", problem)
 
+    def _bound_queues(self, largest: int) -> None:
+        """ZeroMQ counts messages, so large pure spectra call for a shorter queue."""
+        length = min(max(_SUBSCRIBER_BYTES // largest // 100 * 100, 100), _SUBSCRIBER_MESSAGES)
+        if length != self._output.getsockopt(zmq.SNDHWM):
+            self._output.setsockopt(zmq.SNDHWM, length)
+
     def _publish(self, messages: Iterable[Message]) -> None:
         for message in messages:
+            payload = encode(message)
+            if message.kind == "pure_spectra":
+                self._bound_queues(len(payload))
             self._output.send(self._topics[message.kind], MORE)
-            self._output.send(encode(message))
+            self._output.send(payload)
             if self._was_idle:
                 # ZeroMQ's thread often wakes on this core, and would wait out the model update.
                 _give_way()

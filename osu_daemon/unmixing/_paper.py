@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from osu_daemon.unmixing._concentrations import fit_shares, fit_spectrum
+from osu_daemon.unmixing._concentrations import fit_shares
 from osu_daemon.unmixing._fourier import frequencies_for
 from osu_daemon.unmixing._noise import noise_variance
 from osu_daemon.unmixing._options import Options
@@ -65,9 +65,7 @@ class PaperModel:
         return orthonormal_rows(self._spectra)
 
     def fit(self, spectrum: Floats, channels: np.ndarray | None = None) -> Fit:
-        spectra, count = self._spectra, self._options.components
-        area = self._area or 0.0
-        return fit_shares(spectra, spectrum, channels, area, np.arange(count), count, None)
+        return self._fit(spectrum, channels, self._area or 0.0)
 
     def finish(self) -> None:
         """The filter's last estimate is final."""
@@ -79,11 +77,15 @@ class PaperModel:
         concentrations = fit.amounts
         if self._area is not None:
             spectrum = spectrum * (self._area / spectrum.sum())
-            concentrations, _ = fit_spectrum(self._spectra, spectrum, True)
+            concentrations = self._fit(spectrum, None, 0.0).amounts
         iterations = self._options.iterations or _ITERATIONS
         if effort is Effort.REDUCED:
             iterations = min(iterations, _REDUCED_ITERATIONS)
         self._step.update(spectrum, concentrations, self._spectra, iterations, True)
+
+    def _fit(self, spectrum: Floats, channels: np.ndarray | None, area: float) -> Fit:
+        count = len(self._spectra)
+        return fit_shares(self._spectra, spectrum, channels, area, np.arange(count), count, None)
 
 
 def _has_area(spectrum: Floats) -> bool:

@@ -83,7 +83,8 @@ class Publisher:
     ) -> None:
         self.run = run or new_run_id()
         described = _spectrum([], run=self.run, axis=_as_array(axis), axis_unit=axis_unit)
-        self._axis = {} if axis is None else {"axis": described.axis, "axis_unit": axis_unit}
+        numbered = axis is None or axis_unit == "channel"
+        self._axis = {} if numbered else {"axis": described.axis, "axis_unit": axis_unit}
         self._topics = topic_names(topics)
         self._topic = self._topics.frame(Spectrum)
         self._timeout = math.inf if timeout is None else timeout
@@ -231,11 +232,12 @@ class Publisher:
             fields["resent"] = True
         if letter.seq is not None and self._until_axis == 0:
             fields |= self._axis
+        payload = encode_fields(fields)
         try:
             self._socket.send(letter.topic, _FIRST_FRAME)
         except zmq.Again:
             return False
-        self._socket.send(encode_fields(fields))
+        self._socket.send(payload)
         self._outbox.mark_sent()
         self._until_axis = (self._until_axis - 1) % _AXIS_EVERY
         return True

@@ -1,4 +1,5 @@
 import json
+import os
 import socket
 import sys
 import urllib.request
@@ -58,3 +59,11 @@ def test_systemd_hears_of_readiness_life_and_stopping(tmp_path):
             assert [manager.recv(99), manager.recv(99)] == [b"READY=1", b"WATCHDOG=1"]
         while manager.recv(99) != b"STOPPING=1":
             pass
+
+
+def test_help_and_status_do_not_import_numba():
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    with daemon("-k", 3) as (process, _):
+        for arguments in (["--help"], ["status", "--control", process.endpoints["control"]]):
+            imports = run("osu", *arguments, env=environment).stderr
+            assert ("typer" in imports, "numba" in imports) == (True, False)

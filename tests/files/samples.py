@@ -158,6 +158,7 @@ BINARIES = {
     "spc": (spc(), 6),
     "old spc": (old_spc(), 1),
     "jcamp": (jcamp(), 1),
+    "jcamp with CR": (jcamp().replace(b"\n", b"\r"), 1),
     "labspec xml": (labspec_xml(), 6),
     "matlab rows": (matlab(Y=SPECTRA, wn=AXIS, laser=785, t=TIMES * 0), 6),
     "matlab columns": (matlab(Y=SPECTRA.T, x=AXIS), 6),

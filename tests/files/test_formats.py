@@ -171,3 +171,9 @@ def test_a_folder_is_read_in_natural_order_without_its_foreign_files(tmp_path):
     found = read(tmp_path)
     assert_array_equal(found.spectra, SPECTRA)
     assert (found.names[3], found.warnings[0][:15]) == ("Scan10", "skipped 2 other")
+
+
+def test_broken_rows_at_the_top_do_not_pass_for_a_header(parse):
+    with pytest.raises(FileError, match="line 2, column 1"):
+        parse(TEXTS["renishaw map"][0].replace("-1.5", "(1.5)").encode())
+    assert "line 1" in parse(("about " + samples.SINGLE).encode()).warnings[0]

@@ -70,3 +70,9 @@ def test_damage_raises_only_our_error(tmp_path, save):
         path.write_bytes(whole[:cut] + b"\xff" + whole[cut + 1 :])
         with suppress(FileError):
             read(path)
+
+
+def test_a_gap_in_the_positions_does_not_cost_the_spectra(tmp_path):
+    np.savez(tmp_path / "a.npz", spectra=CUBE[0], positions=[[0, 0], [1, np.nan], [2, 0]])
+    found = read(tmp_path / "a.npz")
+    assert (len(found.spectra), found.positions, len(found.warnings)) == (3, None, 1)

@@ -55,7 +55,7 @@ TABLES = {
     decimal=st.sampled_from(".,"),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
-    title=st.sampled_from(["", "Map 3, 5 µm steps\n", "# made 2024-01-02\n\n", "Laser: 785\n"]),
+    title=st.sampled_from(["", "Map 3, 5 µm steps\n", "# made 2024-01-02\n\n", "Laser: 785\0\n"]),
     footer=st.sampled_from(["", "End of data\n", "\n\n"]),
     trailing=st.booleans(),
 )
