@@ -6,7 +6,7 @@ A method takes spectra, K, closure and some time indices, and yields its pure sp
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from osu_daemon.unmixing._vca import vca
 Method = Callable[[Floats, int, bool, Sequence[int]], Iterator[Floats]]
 
 WARMUP = 30
-logging.disable(logging.WARNING)  # pyMCR's
+logging.getLogger("pymcr.mcr").disabled = True
 
 
 def ours(
@@ -79,8 +79,7 @@ def mcr_als(spectra: Floats, k: int, closure: bool, regression: str) -> Floats:
     never = dict.fromkeys(("tol_increase", "tol_n_increase", "tol_err_change", "tol_n_above_min"))
     constraints = [ConstraintNonneg(), *[ConstraintNorm()] * closure]
     fit = McrAR(regression, regression, c_constraints=constraints, max_iter=60, **never)
-    with redirect_stdout(None):
-        fit.fit(spectra, ST=np.maximum(by_vca(spectra, k, closure), 0))
+    fit.fit(spectra, ST=np.maximum(by_vca(spectra, k, closure), 0))
     return np.asarray(fit.ST_)
 
 

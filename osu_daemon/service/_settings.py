@@ -20,7 +20,6 @@ from pydantic import (
 )
 from pydantic.fields import FieldInfo
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
-from pydantic_settings import SettingsError as EnvironmentSyntaxError
 
 from osu_daemon.files._text import read_text
 from osu_daemon.unmixing._options import Options, explain, unknown_setting
@@ -170,5 +169,5 @@ def _from_environment() -> Mapping[str, Any]:
                 raise SettingsError(f"unknown variable {name}; the nearest valid one is {nearest}")
     try:
         return _Variables(_Environment)()
-    except EnvironmentSyntaxError as error:
+    except ValueError as error:
         raise SettingsError(f"an {_PREFIX}* variable is not valid JSON: {error}") from None
