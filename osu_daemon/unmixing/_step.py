@@ -60,7 +60,8 @@ class Step:
     ) -> None:
         """Learn from a spectrum [L] that holds `amounts` [K], and overwrite `pure_spectra` [K, L].
 
-        ADMM starts from zero if `cold`, and otherwise from where it last stopped.
+        ADMM starts from zero if `cold`, and otherwise from where it last stopped. With no
+        iterations, the filter learns, and the pure spectra wait for the next projection.
         """
         if cold:
             self._state.fill(0.0)
@@ -131,6 +132,8 @@ def _update(
             total += observer[channel] * spectrum[channel]
         observed[m] = total
     _kalman(mean, covariance, observed, amounts, constants[0], constants[1])
+    if iterations == 0:
+        return
     # `state` is U - λ/ρ. The two are never both non-zero, so U + λ/ρ is its magnitude.
     values, work = state.ravel(), pure_spectra.ravel()
     coefficients = np.empty_like(mean)

@@ -10,7 +10,8 @@ from osu_daemon.unmixing._types import Effort, Floats
 
 _ENERGY_PERCENT = 99.0
 _RHO = 0.1
-_ITERATIONS = 2
+# ADMM starts warm and its target barely moves, so more iterations gain nothing.
+_ITERATIONS = 1
 _FULL = Effort.FULL
 
 
@@ -77,7 +78,7 @@ class Tracker:
         if known:
             spectrum = spectrum - amounts[:known] @ free[:known]
             free, amounts = free[known:], amounts[known:]
-        self.step.update(spectrum, amounts, free, self._iterations if effort is _FULL else 1, False)
+        self.step.update(spectrum, amounts, free, self._iterations if effort is _FULL else 0, False)
 
 
 def _amount_covariance(spectra: Floats, unmixing: Floats, noise: Floats, closure: bool) -> Floats:

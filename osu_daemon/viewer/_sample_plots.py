@@ -10,7 +10,7 @@ from bokeh.models import ColumnDataSource, DataRange1d, HoverTool, LinearColorMa
 from osu_daemon.viewer import _style
 from osu_daemon.viewer._raster import Raster
 from osu_daemon.viewer._results import Results
-from osu_daemon.viewer._spectra_plots import card, label
+from osu_daemon.viewer._spectra_plots import card
 from osu_daemon.wire._messages import PureSpectra
 
 _MOST_POINTS = 4000
@@ -72,7 +72,7 @@ class Maps:
         self.plots[0].xaxis.axis_label, self.plots[0].yaxis.axis_label = raster.labels
         for k, title in enumerate(self._titles[:-1]):
             self._mappers[k].high = high = math.ceil(10 * highs[k]) / 10
-            named = f"{label(pure, k)}, 0 to {high:g}"
+            named = f"{pure.names[k]}, 0 to {high:g}"
             title.text = _style.swatch(k, named if pure.active[k] else "not seen")
         high = self._mappers[-1].high = _high(residual)
         self._titles[-1].text = f"residual, 0 to {high:.0%}"

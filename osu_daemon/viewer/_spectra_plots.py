@@ -52,12 +52,12 @@ class PurePlot:
             "colour": [_style.colour(k) for k in shown],
         }
         _label_axis(self.plot, pure.axis_unit)
-        remark = "" if pure.std is None else "bands: 2 standard errors"
-        legend = "".join(_style.swatch(k, label(pure, k)) for k in shown)
+        remark = "" if pure.std is None else "± 2σ"
+        legend = "".join(_style.swatch(k, _label(pure, k)) for k in shown)
         self._title.text = f"{_style.heading('Pure spectra', remark)} &nbsp; {legend}"
 
 
-def label(pure: PureSpectra, component: int) -> str:
+def _label(pure: PureSpectra, component: int) -> str:
     name, similarities = pure.names[component], pure.similarities
     matched = similarities and similarities[component] and name != f"component {component + 1}"
     return f"{name} ({similarities[component]:.2f})" if matched else name

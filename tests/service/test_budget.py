@@ -117,3 +117,14 @@ def test_a_reduced_update_still_learns_and_a_skipped_one_does_not():
     start = unmixed(scene.recording.spectra[:30], 5, method="paper", closure=True).pure_spectra
     assert angles[Effort.NONE] == metrics.asad(scene.reference, start)
     assert 0 < abs(angles[Effort.REDUCED] - angles[Effort.FULL]) < 2
+
+
+def test_a_projection_that_was_put_off_is_made_up_for():
+    estimates = []
+    for effort in (Effort.FULL, Effort.REDUCED):
+        pipeline = Pipeline(Options(components=3), 64)
+        for index, values in enumerate(SPECTRA):
+            pipeline.measure(values)
+            pipeline.learn(effort if index < 199 else Effort.FULL)
+        estimates.append(pipeline.model.pure_spectra)
+    assert 0 < metrics.asad(*estimates) < 0.1
