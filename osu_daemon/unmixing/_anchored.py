@@ -38,7 +38,7 @@ class AnchoredModel:
         self._subspace = Subspace(options.components, channels)
         self._memory = Memory(options.components, channels, options.memory, options.seed)
         self._block = list(first_spectra)
-        self._block_length = min(max(_BLOCK_VALUES // channels, 16), 256)
+        self._block_length = min(max(_BLOCK_VALUES // channels, 16), 512)
         self._simplex: Floats | None = None
         self._count = len(first_spectra)
         self._job: Slices[None] | None = None
