@@ -10,6 +10,7 @@ from osu_daemon._references import load_references
 from osu_daemon.files._recording import FileError
 from osu_daemon.service import _reports
 from osu_daemon.service._intake import Intake
+from osu_daemon.service._logging import log
 from osu_daemon.service._records import JournalError
 from osu_daemon.service._run import Run
 from osu_daemon.service._solver import Solver
@@ -51,6 +52,10 @@ class Commands:
             return [b"ok", encode_fields((yield from slow[frames[0]](request)))]
         except (WireError, JournalError, UnmixingError, FileError) as error:
             return [b"error", encode_fields({"error": str(error)})]
+        except Exception as error:
+            # No request is worth the measurement.
+            log.exception("a command failed")
+            return [b"error", encode_fields({"error": f"internal error: {error!r}"})]
 
     def _status(self, _: _Request) -> dict[str, Any]:
         return vars(_reports.status(self._intake.runs[0]))

@@ -32,7 +32,7 @@ class _Seen:
 
 
 def run_demo(scene: Scene, rate: float, headless: bool) -> None:
-    note("Starting the daemon. The first start on a computer compiles for a minute or so.")
+    note("Starting the daemon. The first start on a computer compiles for some seconds.")
     publisher = publisher_for(scene.recording, _ANY_PORT, run="demo", timeout=10)
     with ExitStack() as stack:
         folder = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
