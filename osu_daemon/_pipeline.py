@@ -189,10 +189,12 @@ def _result(fit: Fit, flags: tuple[str, ...]) -> Result:
 
 
 def compile_kernels(options: Options) -> None:
-    """Run a small made-up stream, so that no real spectrum waits for the compiler."""
+    """Run a small made-up stream, so that no real spectrum waits for the compiler.
+
+    It is `anchored`, which uses every kernel, since a run may be solved again with either method.
+    """
     rng = np.random.default_rng(0)
-    same = options.model_dump(include={"method", "closure", "despike", "baseline"})
-    pipeline = Pipeline(Options(components=2, **same), 64)
+    pipeline = Pipeline(Options(components=2, baseline=options.baseline), 64)
     spectra = rng.dirichlet([1, 1], 40) @ rng.random((2, 64))
     spectra[35, 20] = 100
     for spectrum in spectra:

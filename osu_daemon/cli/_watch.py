@@ -107,7 +107,7 @@ class _Sender:
             send_row(publisher.send, recording, parcel.start + int(row))
         self._sending = False
         count = parcel.next_seq - parcel.seq
-        print(printable(f"{os.fsdecode(parcel.file)}: {count} spectra"), flush=True)
+        print(printable(f"{os.fsdecode(parcel.file)}: sent {count}"), flush=True)
 
     def end_run(self) -> None:
         if last := self._state.last:
