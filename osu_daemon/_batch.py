@@ -92,5 +92,5 @@ def final_results(
         "flags": np.array(flags),
         "singular_values": model.survey and model.survey.strengths,
         "noise_floor": model.survey and model.survey.noise_edge,
-        "settings": pipeline.options.model_dump_json(include=set(Options.model_fields)),
+        "settings": pipeline.options.unmixing_json(),
     }

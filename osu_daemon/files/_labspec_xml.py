@@ -8,7 +8,14 @@ from xml.etree import ElementTree
 import numpy as np
 
 from osu_daemon.files._axes import unit_in
-from osu_daemon.files._recording import FileError, Floats, Recording, check_size, recording
+from osu_daemon.files._recording import (
+    FileError,
+    Floats,
+    Recording,
+    check_size,
+    positions_from,
+    recording,
+)
 
 _AXES, _TYPE, _UNIT, _VALUES = "0x7B697861", "0x6D707974", "0x7C696E75", "0x7D6CD4DB"
 
@@ -37,14 +44,11 @@ def read_labspec_xml(stream: TextIO) -> Recording:
     # The last axis runs fastest.
     points = np.array(list(itertools.islice(itertools.product(*scanned.values()), len(rows))))
     named = dict(zip(scanned, points.T, strict=True)) if rows and planned >= len(rows) else {}
-    kinds = "xyz" if "z" in named else "xy" if named.keys() & {"x", "y"} else ""
     return recording(
         np.array(rows),
         _numbers(spectral[0][_VALUES]),
         unit_in(spectral[0].get(_UNIT, "")),
-        positions=np.column_stack([named.get(k, np.zeros(len(rows))) for k in kinds])
-        if kinds
-        else None,
+        positions=positions_from(named, len(rows)),
         times=named.get("time"),
         warnings=(f"it ends after {len(rows)} of {planned} spectra",)
         * (broken or len(rows) < planned),

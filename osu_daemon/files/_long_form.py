@@ -3,7 +3,7 @@
 import numpy as np
 
 from osu_daemon.files._axes import CONVINCING, is_axis, unit_in
-from osu_daemon.files._recording import FileError, Floats, Recording, recording
+from osu_daemon.files._recording import FileError, Floats, Recording, positions_from, recording
 from osu_daemon.files._table import Table
 
 
@@ -78,7 +78,4 @@ def _labelled(columns: Floats, header: str) -> tuple[Floats | None, Floats | Non
     if len(names) != count:
         names = ["time"] if count == 1 else ["x", "y", "z", "time"][:count]
     named = dict(zip(names, columns.T, strict=True))
-    if not named.keys() - {"time"}:
-        return None, named.get("time")
-    axes = "xyz" if "z" in named else "xy"
-    return np.column_stack([named.get(k, np.zeros(len(columns))) for k in axes]), named.get("time")
+    return positions_from(named, len(columns)), named.get("time")

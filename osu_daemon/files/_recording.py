@@ -1,6 +1,6 @@
 """What every reader returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -95,6 +95,14 @@ def recording(
         times, warnings = None, (*warnings, "some times are empty, so none are used")
     names = tuple(names) if len(names) == count and all(names) else ()
     return Recording(spectra, axis, axis_unit, positions, times, names, warnings, appendable)
+
+
+def positions_from(columns: Mapping[str, Floats], count: int) -> Floats | None:
+    """The columns named x, y and z, if there are any. A missing x or y is zero."""
+    if not columns.keys() & {"x", "y", "z"}:
+        return None
+    names = "xyz" if "z" in columns else "xy"
+    return np.column_stack([columns.get(name, np.zeros(count)) for name in names])
 
 
 def usable_rows(spectra: Floats) -> NDArray[np.bool_]:

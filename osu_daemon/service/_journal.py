@@ -155,7 +155,7 @@ class Journal:
         if setup := changes.setup:
             stale = "run = ? AND run IN (SELECT run FROM setups WHERE revision != ?)"
             self._db.execute(f"DELETE FROM snapshots WHERE {stale}", (run, setup.revision))
-            settings = setup.options.model_dump_json(include=set(Options.model_fields))
+            settings = setup.options.unmixing_json()
             axis = None if setup.axis is None else setup.axis.astype("<f8").tobytes()
             about = (
                 setup.revision,

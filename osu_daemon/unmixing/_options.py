@@ -86,6 +86,10 @@ class Options(BaseModel):
     def warmup_length(self) -> int:
         return self.warmup or max(_PAPER_WARMUP, self.components)
 
+    def unmixing_json(self) -> str:
+        """The unmixing's own settings, without those that a subclass adds."""
+        return self.model_dump_json(include=set(Options.model_fields))
+
 
 def unknown_setting(name: str, valid: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.lower(), list(valid), n=1, cutoff=0)[0]
