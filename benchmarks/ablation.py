@@ -10,8 +10,8 @@ from benchmarks import tables
 from benchmarks.methods import ours
 from osu_daemon import Unmixer
 from osu_daemon.unmixing import metrics
-from osu_daemon.unmixing._anchored import AnchoredModel
-from osu_daemon.unmixing._tracker import Tracker
+from osu_daemon.unmixing.anchored._model import AnchoredModel
+from osu_daemon.unmixing.anchored._tracker import Tracker
 from osu_sim._scenes import Scene, generate
 
 _SCENES = {"sd2": 0.0, "powder": 0.01, "reaction": 0.0}

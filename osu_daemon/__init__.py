@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from osu_daemon._version import VERSION
 
 if TYPE_CHECKING:
-    from osu_daemon._unmixer import Unmixer
     from osu_daemon.files._read import read
     from osu_daemon.files._recording import FileError, Recording
+    from osu_daemon.pipeline._unmixer import Unmixer
     from osu_daemon.unmixing._types import Result, UnmixingError
     from osu_daemon.wire._codec import WireError
     from osu_daemon.wire._control import Control
@@ -46,7 +46,7 @@ _MODULES = {
     "Result": "unmixing._types",
     "Status": "wire._messages",
     "Subscriber": "wire._subscriber",
-    "Unmixer": "_unmixer",
+    "Unmixer": "pipeline._unmixer",
     "UnmixingError": "unmixing._types",
     "WireError": "wire._codec",
     "read": "files._read",

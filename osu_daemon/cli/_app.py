@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from osu_daemon.cli._common import new_app, run_app
-from osu_daemon.cli._files import convert, export, unmix
+from osu_daemon.cli._export import export
+from osu_daemon.cli._files import convert, unmix
 from osu_daemon.cli._operate import finish, keygen, runs, solve, status
 from osu_daemon.cli._serve import serve
 from osu_daemon.cli._tail import tail

@@ -1,17 +1,15 @@
-"""`osu unmix`, `osu export` and `osu convert`."""
+"""`osu unmix` and `osu convert`."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from osu_daemon.cli._common import (
     Config,
-    DataDir,
     File,
     Force,
     Out,
-    RunOption,
     note,
     printable,
     progress_bar,
@@ -31,14 +29,14 @@ def unmix(
     hints: dict[str, Any],
 ) -> None:
     """Unmix a recording, with the same numbers as the daemon."""
+    from osu_daemon._settings import Settings, load
     from osu_daemon.files._write import check_target, description, write
-    from osu_daemon.service._settings import Settings, load
 
     settings = load(Settings, config, **flags)
     check_target(out, force)
     recording = read_file(file, hints)
-    from osu_daemon._batch import unmix_all
-    from osu_daemon._references import load_references
+    from osu_daemon.pipeline._references import load_references
+    from osu_daemon.pipeline._whole_recording import unmix_all
 
     references = load_references(settings)
     for warning in references.warnings:
@@ -56,42 +54,6 @@ def unmix(
     write(out, description(recording) | batch.arrays, force)
     names = ", ".join(batch.arrays["names"][batch.arrays["active"]]) or "no components"
     print(printable(f"Wrote {out}, with {names}"))
-
-
-def export(
-    out: Out,
-    run: RunOption = None,
-    data_dir: DataDir = None,
-    config: Config = None,
-    raw: Annotated[bool, Option(help="Include the raw spectra.")] = True,
-    force: Force = False,
-) -> None:
-    """Save a stored run, also while it is being measured."""
-    from osu_daemon.files._write import check_target, write
-
-    check_target(out, force)
-    arrays = read_stored_run(config, data_dir, run, raw)
-    write(out, arrays, force)
-    print(printable(f"Wrote {len(arrays['seq'])} spectra of run {arrays['run']} to {out}"))
-
-
-def read_stored_run(
-    config: Path | None, data_dir: Path | None, run: str | None, raw: bool
-) -> dict[str, Any]:
-    from osu_daemon.service._export import stored_run
-    from osu_daemon.service._logging import configure
-    from osu_daemon.service._settings import Connection, load
-
-    configure("warning")
-    folder = load(Connection, config, data_dir=data_dir).data_dir
-    with progress_bar() as progress:
-        task = progress.add_task("Reading the run", total=None)
-        arrays, problem = stored_run(
-            folder, run, lambda done, total: progress.update(task, completed=done, total=total), raw
-        )
-    if problem:
-        note(f"Warning: the run has no results: {problem}")
-    return arrays
 
 
 @with_flags(hints=HINTS)

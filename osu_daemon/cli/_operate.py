@@ -28,7 +28,7 @@ _SECONDS = 3.0
 
 def _connect(config: Path | None, link: dict[str, Any]) -> "Control":
     from osu_daemon import Control
-    from osu_daemon.service._settings import Connection, load
+    from osu_daemon._settings import Connection, load
 
     settings = load(Connection, config, **link)
     return Control(settings.control, timeout=_SECONDS, **settings.keys)
@@ -53,7 +53,7 @@ def runs(
     link: dict[str, Any],
 ) -> None:
     """List the stored runs: the daemon's, or with --data-dir, those of a folder."""
-    from osu_daemon.service._settings import Connection, load
+    from osu_daemon._settings import Connection, load
 
     found = None
     if data_dir is None:

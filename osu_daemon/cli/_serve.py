@@ -49,8 +49,8 @@ def serve(
     from osu_daemon.service._signals import StopSignal
 
     with StopSignal() as stop:
+        from osu_daemon._settings import Settings, load
         from osu_daemon.service._logging import configure
-        from osu_daemon.service._settings import Settings, load
 
         settings = load(Settings, **flags)
         configure(settings.log_level)

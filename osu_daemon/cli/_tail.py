@@ -34,7 +34,7 @@ def tail(
 ) -> None:
     """Print the daemon's results as they come."""
     from osu_daemon import Status, Subscriber
-    from osu_daemon.service._settings import Connection, load
+    from osu_daemon._settings import Connection, load
 
     settings = load(Connection, config, output=endpoint, **link)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -16,7 +16,7 @@ from osu_daemon.cli._common import (
     OutputEndpoint,
     RunOption,
 )
-from osu_daemon.cli._files import read_stored_run
+from osu_daemon.cli._export import read_stored_run
 from osu_daemon.cli._flags import CONTROL, INSECURE, with_flags
 
 
@@ -38,9 +38,9 @@ def view(
     import asyncio
 
     from osu_daemon import Control, Subscriber
+    from osu_daemon._settings import Connection, load
     from osu_daemon.files._extras import optional
     from osu_daemon.service._logging import configure, log
-    from osu_daemon.service._settings import Connection, load
     from osu_daemon.service._signals import StopSignal
     from osu_daemon.wire._keys import is_loopback
 

@@ -15,8 +15,8 @@ from osu_daemon.cli._flags import HINTS, INSTRUMENT, with_flags
 
 if TYPE_CHECKING:
     from osu_daemon import Recording
-    from osu_daemon.files._watch_state import Parcel, WatchState
-    from osu_daemon.service._settings import Connection
+    from osu_daemon._settings import Connection
+    from osu_daemon.watch._record import Parcel, WatchState
     from osu_daemon.wire._resuming import ResumingPublisher
 
 
@@ -39,9 +39,9 @@ def watch(
     link: dict[str, Any],
 ) -> None:
     """Publish spectra as the instrument's software saves them."""
+    from osu_daemon._settings import Connection, load
     from osu_daemon.files._recording import Hints
-    from osu_daemon.files._watch import Watcher
-    from osu_daemon.service._settings import Connection, load
+    from osu_daemon.watch._watcher import Watcher
 
     settings = load(Connection, config, input=endpoint, data_dir=data_dir, **link)
     if not folder.is_dir():
@@ -78,7 +78,7 @@ def _open_state(stack: ExitStack, data_dir: Path, folder: Path) -> "WatchState":
     from filelock import FileLock, Timeout
 
     from osu_daemon.files._text import naming
-    from osu_daemon.files._watch_state import WatchState
+    from osu_daemon.watch._record import WatchState
 
     digest = hashlib.sha256(os.fsencode(os.path.normcase(folder.resolve()))).hexdigest()[:16]
     path = data_dir / f"watch-{digest}.sqlite"

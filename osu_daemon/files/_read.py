@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from osu_daemon.files import _containers
-from osu_daemon.files._arrays import check_format_version, from_arrays
 from osu_daemon.files._axes import as_raman_shift
 from osu_daemon.files._folder import read_folder
-from osu_daemon.files._jcamp import is_jcamp, read_jcamp
-from osu_daemon.files._labspec_xml import read_labspec_xml
 from osu_daemon.files._recording import Decimal, FileError, Hints, Layout, Recording
 from osu_daemon.files._source import Source
-from osu_daemon.files._spc import is_spc, read_spc
-from osu_daemon.files._table import Table
 from osu_daemon.files._text import as_text, naming, text_encoding
-from osu_daemon.files._vendors import from_table
-from osu_daemon.files._wdf import read_wdf
+from osu_daemon.files.formats import _containers
+from osu_daemon.files.formats._arrays import check_format_version, from_arrays
+from osu_daemon.files.formats._jcamp import is_jcamp, read_jcamp
+from osu_daemon.files.formats._labspec_xml import read_labspec_xml
+from osu_daemon.files.formats._spc import is_spc, read_spc
+from osu_daemon.files.formats._wdf import read_wdf
+from osu_daemon.files.tables._table import Table
+from osu_daemon.files.tables._vendors import from_table
 
 Progress = Callable[[float], None]
 

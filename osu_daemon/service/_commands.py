@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pydantic import Field, ValidationError
 
-from osu_daemon._references import load_references
 from osu_daemon.files._recording import FileError
+from osu_daemon.pipeline._references import load_references
 from osu_daemon.service import _reports
 from osu_daemon.service._intake import Intake
 from osu_daemon.service._logging import log

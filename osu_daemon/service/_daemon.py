@@ -12,12 +12,12 @@ from typing import Any
 import zmq
 from threadpoolctl import threadpool_limits
 
-from osu_daemon._pipeline import compile_kernels
+from osu_daemon._settings import Settings
+from osu_daemon.pipeline._pipeline import compile_kernels
 from osu_daemon.service._inlet import Inlet
 from osu_daemon.service._logging import log
 from osu_daemon.service._security import server_keys
 from osu_daemon.service._service import Service
-from osu_daemon.service._settings import Settings
 from osu_daemon.service._signals import StopSignal
 from osu_daemon.service._systemd import notify
 from osu_daemon.wire._codec import encode

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from osu_daemon._batch import final_results
-from osu_daemon._pipeline import compile_kernels
+from osu_daemon.pipeline._pipeline import compile_kernels
+from osu_daemon.pipeline._whole_recording import final_results
 from osu_daemon.service._journal import Journal, check_version
 from osu_daemon.service._solver import Solver
 from osu_daemon.service._spool import Spool

@@ -7,7 +7,7 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from osu_daemon.service._settings import Settings
+from osu_daemon._settings import Settings
 from osu_daemon.wire._codec import WireError
 from osu_daemon.wire._receipts import Receipt
 from osu_daemon.wire._sockets import Context, attach, bound_endpoint, new_socket, readable

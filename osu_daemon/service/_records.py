@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from osu_daemon._references import References
+from osu_daemon.pipeline._references import References
 from osu_daemon.service._ledger import Counts
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats

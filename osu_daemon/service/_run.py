@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from osu_daemon._references import References
+from osu_daemon._settings import Settings
+from osu_daemon.pipeline._references import References
 from osu_daemon.service._budget import Budget, Latencies
 from osu_daemon.service._ledger import Ledger
 from osu_daemon.service._logging import Warnings, log
 from osu_daemon.service._recorder import Recorder
 from osu_daemon.service._records import Accepted, JournalError, RunRecord, Setup
-from osu_daemon.service._settings import Settings
 from osu_daemon.service._solver import Answers, Solver
 from osu_daemon.service._storage import Storage
 from osu_daemon.unmixing._checks import checked

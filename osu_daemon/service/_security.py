@@ -6,7 +6,7 @@ from typing import Any
 
 import zmq
 
-from osu_daemon.service._settings import Settings
+from osu_daemon._settings import Settings
 from osu_daemon.wire._keys import allowed_keys, read_key
 from osu_daemon.wire._sockets import Context
 

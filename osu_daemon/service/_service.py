@@ -4,14 +4,14 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 
-from osu_daemon._references import load_references
+from osu_daemon._settings import Settings
+from osu_daemon.pipeline._references import load_references
 from osu_daemon.service import _reports
 from osu_daemon.service._commands import Commands
 from osu_daemon.service._intake import Intake
 from osu_daemon.service._logging import Warnings, log
 from osu_daemon.service._recorder import Recorder
 from osu_daemon.service._run import Surroundings
-from osu_daemon.service._settings import Settings
 from osu_daemon.service._storage import RETRY_BYTES
 from osu_daemon.wire._codec import encode_fields
 from osu_daemon.wire._messages import Message

@@ -13,17 +13,18 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from osu_daemon._references import Reference, References
 from osu_daemon.cleaning._despike import Despiker
+from osu_daemon.pipeline._references import Reference, References
 from osu_daemon.service._records import JournalError
-from osu_daemon.unmixing._anchored import AnchoredModel
-from osu_daemon.unmixing._memory import Memory
+from osu_daemon.unmixing._novelty import Novelty
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._paper import PaperModel
+from osu_daemon.unmixing._settling import Settling
 from osu_daemon.unmixing._step import Step
-from osu_daemon.unmixing._subspace import Subspace, Survey
-from osu_daemon.unmixing._tracker import Tracker
-from osu_daemon.unmixing._watchers import Novelty, Settling
+from osu_daemon.unmixing.anchored._memory import Memory
+from osu_daemon.unmixing.anchored._model import AnchoredModel
+from osu_daemon.unmixing.anchored._subspace import Subspace, Survey
+from osu_daemon.unmixing.anchored._tracker import Tracker
 
 # The attribute names of these classes are part of the journal's format.
 _CLASSES = {

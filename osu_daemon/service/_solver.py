@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from osu_daemon._pipeline import Pipeline, too_short
+from osu_daemon.pipeline._pipeline import Pipeline, too_short
 from osu_daemon.service import _snapshots
 from osu_daemon.service._journal import Journal
 from osu_daemon.service._logging import log

@@ -4,10 +4,10 @@ import numpy as np
 
 from osu_daemon.unmixing._concentrations import fit_shares
 from osu_daemon.unmixing._fourier import frequencies_for
+from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._noise import noise_variance
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._step import Step
-from osu_daemon.unmixing._subspace import orthonormal_rows
 from osu_daemon.unmixing._types import Effort, Fit, Floats
 from osu_daemon.unmixing._vca import vca
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from osu_daemon.unmixing._fourier import reduce, reduce_transposed
 from osu_daemon.unmixing._jit import kernel
-from osu_daemon.unmixing._subspace import orthonormal_rows
+from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._types import Floats
 
 

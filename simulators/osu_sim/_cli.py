@@ -99,7 +99,7 @@ def replay(
     link: dict[str, Any],
 ) -> None:
     """Play a recording to the daemon, as an instrument would."""
-    from osu_daemon.service._settings import Connection, load
+    from osu_daemon._settings import Connection, load
     from osu_sim import _faults, _ordering, _replay
 
     settings = load(Connection, config, input=endpoint, **link)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from osu_daemon import FileError, read
-from osu_daemon.files import _table
+from osu_daemon.files.tables import _table
 from tests.files import samples
 from tests.files.samples import AXIS, BINARIES, PLACES, SPECTRA, TEXTS, TIMES
 

@@ -4,8 +4,8 @@ import msgpack
 import numpy as np
 
 from osu_daemon import Status
+from osu_daemon._settings import Settings
 from osu_daemon.service._service import Service
-from osu_daemon.service._settings import Settings
 from tests.support import mixtures, only
 
 SPECTRA, _ = mixtures(200)

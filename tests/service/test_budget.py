@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from osu_daemon import Concentrations, PureSpectra, Status
-from osu_daemon._pipeline import Pipeline
+from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.unmixing import metrics
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort

@@ -4,7 +4,7 @@ import pytest
 import zmq
 
 from osu_daemon import Control, Publisher, Status, Subscriber, WireError
-from osu_daemon.service._settings import Settings, SettingsError, load
+from osu_daemon._settings import Settings, SettingsError, load
 from osu_daemon.wire._keys import read_key, write_pair
 from tests.service.bench import SPECTRA
 from tests.support import daemon, run, until, until_finished

@@ -6,9 +6,9 @@ from scipy.special import log_ndtr
 
 from osu_daemon import Unmixer
 from osu_daemon.unmixing import metrics
-from osu_daemon.unmixing._memory import Memory
-from osu_daemon.unmixing._simplex import newton_step
-from osu_daemon.unmixing._subspace import Subspace
+from osu_daemon.unmixing.anchored._memory import Memory
+from osu_daemon.unmixing.anchored._simplex import newton_step
+from osu_daemon.unmixing.anchored._subspace import Subspace
 from osu_sim._scenes import generate
 from tests.support import bands, mixtures, results_of, unmixed
 

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from osu_daemon._preparation import Preparation
-from osu_daemon._references import Library, References
 from osu_daemon.cleaning._despike import Despiker
 from osu_daemon.cleaning._signal import Signal
-from osu_daemon.unmixing._anchored import AnchoredModel
+from osu_daemon.pipeline._preparation import Preparation
+from osu_daemon.pipeline._references import Library, References
+from osu_daemon.unmixing._novelty import Novelty
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._paper import PaperModel
+from osu_daemon.unmixing._settling import Settling
 from osu_daemon.unmixing._types import Effort, Fit, Floats, Result, UnmixingError
-from osu_daemon.unmixing._watchers import Novelty, Settling
+from osu_daemon.unmixing.anchored._model import AnchoredModel
 
 Model = AnchoredModel | PaperModel
 

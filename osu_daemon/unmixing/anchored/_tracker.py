@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from osu_daemon.unmixing._anchor import regularised_inverse
 from osu_daemon.unmixing._fourier import frequencies_for
+from osu_daemon.unmixing._linear import regularised_inverse
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._step import Step
 from osu_daemon.unmixing._types import Effort, Floats

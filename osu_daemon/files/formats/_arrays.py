@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from osu_daemon.files._axes import AXIS_NAME, is_axis, unit_in
-from osu_daemon.files._containers import Variables
 from osu_daemon.files._recording import FileError, Floats, Hints, Recording, recording
 from osu_daemon.files._write import FORMAT_VERSION
+from osu_daemon.files.formats._containers import Variables
 
 _SPECTRA_NAMES = ("spectra", "intensity", "intensities", "data", "cube", "spectrum")
 _AXIS_NAMES = ("raw_axis", "axis", "wavenumbers", "wavenumber", "raman_shift", "wn")

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
-from osu_daemon._pipeline import Pipeline, too_short
-from osu_daemon._references import load_references
+from osu_daemon.pipeline._pipeline import Pipeline, too_short
+from osu_daemon.pipeline._references import load_references
 from osu_daemon.unmixing._checks import checked
 from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import Floats, Result, UnmixingError

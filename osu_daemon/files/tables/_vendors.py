@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from osu_daemon.files._axes import is_axis, unit_in
-from osu_daemon.files._long_form import is_long_form, long_form
-from osu_daemon.files._plain import plain_table
 from osu_daemon.files._recording import FileError, Layout, Recording, recording
-from osu_daemon.files._table import Table
+from osu_daemon.files.tables._long_form import is_long_form, long_form
+from osu_daemon.files.tables._plain import plain_table
+from osu_daemon.files.tables._table import Table
 
 # Best first. B&W Tek's "Wavenumber" is absolute, but it has a "Raman Shift" too.
 _AXIS_COLUMNS = ("raman ?shift", "wavenumber", "wavelength", "pixel")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from osu_daemon._references import References
 from osu_daemon.cleaning import _steps
 from osu_daemon.cleaning._signal import Signal
+from osu_daemon.pipeline._references import References
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats, UnmixingError
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._types import HEAVY, Floats, Slices
 
 _SPARE_DIRECTIONS = 3
@@ -91,14 +92,6 @@ class Subspace:
         edge = np.sqrt(noise.mean()) * (np.sqrt(count) + np.sqrt(channels))
         edge = max(edge, np.sqrt(edges[clear:].max(initial=0.0)))
         return Survey(np.vstack((fixed, free)), strengths, clarity, noise, float(edge), count)
-
-
-def orthonormal_rows(rows: Floats) -> Floats:
-    """A basis of the rows' span."""
-    if not len(rows):
-        return rows
-    directions, strengths, _ = np.linalg.svd(rows.T, full_matrices=False)
-    return np.ascontiguousarray(directions.T[strengths > 1e-10 * strengths[0]])
 
 
 def _shortened(stack: Floats, sketch: Floats, extra: int) -> Slices[Floats]:

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from osu_daemon.files import _watch
 from osu_daemon.files._recording import Hints
 from osu_daemon.files._text import UnreadableError
-from osu_daemon.files._watch import Watcher
-from osu_daemon.files._watch_state import WatchState
+from osu_daemon.watch import _watcher
+from osu_daemon.watch._record import WatchState
+from osu_daemon.watch._watcher import Watcher
 from tests.files.samples import lines
 from tests.service.bench import AXIS, SPECTRA
 from tests.service.test_journal import export
@@ -107,7 +107,7 @@ def test_a_locked_file_is_tried_again(folder, monkeypatch):
 
     folder.save("a.txt", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(_watch, "read_file", locked)
+        patch.setattr(_watcher, "read_file", locked)
         assert folder.sent(5) == []
     assert (folder.sent(), len(folder.warnings)) == ([0], 1)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from osu_daemon.files._axes import CONVINCING, is_axis, unit_in
 from osu_daemon.files._recording import FileError, Floats, Recording, positions_from, recording
-from osu_daemon.files._table import Table
+from osu_daemon.files.tables._table import Table
 
 
 def is_long_form(table: Table) -> bool:

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from osu_daemon.unmixing import _anchor, metrics
+from osu_daemon.unmixing import metrics
 from osu_daemon.unmixing._concentrations import fit_shares
-from osu_daemon.unmixing._memory import Memory
+from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._subspace import Subspace, Survey, orthonormal_rows
-from osu_daemon.unmixing._tracker import Tracker
 from osu_daemon.unmixing._types import HEAVY, Effort, Fit, Floats, Slices, UnmixingError
+from osu_daemon.unmixing.anchored import _solve
+from osu_daemon.unmixing.anchored._memory import Memory
+from osu_daemon.unmixing.anchored._subspace import Subspace, Survey
+from osu_daemon.unmixing.anchored._tracker import Tracker
 
 # Spectra wait in a block of about this many values before the subspace and the memory take them.
 _BLOCK_VALUES = 2**17
@@ -126,13 +128,13 @@ class AnchoredModel:
         survey = self._subspace.survey(known)
         weights = self._memory.weights(survey.count)
         yield HEAVY
-        sample = yield from _anchor.take_sample(self._memory.spectra, weights, survey)
+        sample = yield from _solve.take_sample(self._memory.spectra, weights, survey)
         free, start = self._free_count(survey), self._simplex
         warm = start is not None and len(start) == free and self._count > _WARM_AFTER
-        self._simplex = simplex = yield from _anchor.simplex(
+        self._simplex = simplex = yield from _solve.simplex(
             survey, sample, known, free, options.closure, start if warm else None
         )
-        spectra, moments = yield from _anchor.refined(
+        spectra, moments = yield from _solve.refined(
             survey, sample, known, simplex, options.closure
         )
         alive = spectra.max(axis=1) > 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from osu_daemon.files._axes import AXIS_NAME, CONVINCING, is_axis, unit_in
 from osu_daemon.files._recording import FileError, Floats, Layout, Recording, recording
-from osu_daemon.files._table import Table
+from osu_daemon.files.tables._table import Table
 
 _TIME_NAME = re.compile(r"t|(time|zeit|temps|seconds|elapsed).*", re.I)
 _LABEL_NAME = re.compile(r"index|id|no|seq|(sample|spectrum|scan|frame).*|unnamed.*", re.I)

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from osu_daemon import FileError
-from osu_daemon.service._settings import Connection, Settings, SettingsError, load
+from osu_daemon._settings import Connection, Settings, SettingsError, load
 from tests.support import ROOT
 
 

@@ -14,7 +14,7 @@ from osu_daemon.files._folder import natural_key
 from osu_daemon.files._read import read_file
 from osu_daemon.files._recording import FileError, Hints, Recording, usable_rows
 from osu_daemon.files._text import UnreadableError
-from osu_daemon.files._watch_state import Parcel, WatchState
+from osu_daemon.watch._record import Parcel, WatchState
 from osu_daemon.wire._publisher import new_run_id
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", "~")

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from osu_daemon.unmixing._concentrations import solve_many
-from osu_daemon.unmixing._simplex import newton_step
-from osu_daemon.unmixing._subspace import Survey
-from osu_daemon.unmixing._subtraction import without
+from osu_daemon.unmixing._linear import regularised_inverse
 from osu_daemon.unmixing._types import HEAVY, Floats, Slices
+from osu_daemon.unmixing.anchored._simplex import newton_step
+from osu_daemon.unmixing.anchored._subspace import Survey
+from osu_daemon.unmixing.anchored._subtraction import without
 
 _SOLVES, _NEWTON_STEPS, _POLISH_ROUNDS = 8, 30, 60
 _VALUES_PER_SLICE = 2**18
@@ -188,8 +189,3 @@ def _polish(
             earlier = np.inf
         yield None
     return spectra, moments
-
-
-def regularised_inverse(moments: Floats) -> Floats:
-    ridge = 1e-9 * np.trace(moments) + 1e-300
-    return np.asarray(np.linalg.inv(moments + ridge * np.eye(len(moments))))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from osu_daemon._pipeline import Pipeline, compile_kernels
-from osu_daemon._references import References
 from osu_daemon.files._recording import Recording
+from osu_daemon.pipeline._pipeline import Pipeline, compile_kernels
+from osu_daemon.pipeline._references import References
 from osu_daemon.unmixing._checks import checked
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats, UnmixingError

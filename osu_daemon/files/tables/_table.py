@@ -11,8 +11,8 @@ from typing import TextIO
 import numpy as np
 
 from osu_daemon.files._axes import AXIS_NAME
-from osu_daemon.files._dialect import COMMENT, Dialect, sniff
 from osu_daemon.files._recording import Decimal, FileError, Floats, check_size
+from osu_daemon.files.tables._dialect import COMMENT, Dialect, sniff
 
 _HEAD_LINES = 1000
 _CHUNK_CHARACTERS = 2**20

@@ -1,0 +1,1 @@
+"""One module for each binary or tagged format."""

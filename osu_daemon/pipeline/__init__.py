@@ -1,0 +1,1 @@
+"""From a spectrum to its result: cleaning, the model, known spectra and names."""

@@ -1,0 +1,1 @@
+"""The `anchored` method: the paper's step, restarted from solves on a bounded memory."""

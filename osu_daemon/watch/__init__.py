@@ -1,0 +1,1 @@
+"""The folder watcher, and its record of what it has sent."""
