@@ -122,6 +122,21 @@ _NAMES = [*Settings.model_fields, *(f"topics.{name}" for name in Topics.model_fi
 
 def load(kind: type[S], config: Path | None = None, **flags: Any) -> S:
     """Gather and check settings. A flag that is None was not given."""
+    merged, origins = _gather(config, flags)
+    try:
+        return kind.model_validate(merged)
+    except ValidationError as error:
+        raise SettingsError(explain(error, _NAMES, origins)) from None
+
+
+def unmixing_given(config: Path | None, **flags: Any) -> dict[str, Any]:
+    """The unmixing settings that are named anywhere, unchecked, to change a run's own by."""
+    merged, _ = _gather(config, flags)
+    return {name: value for name, value in merged.items() if name in Options.model_fields}
+
+
+def _gather(config: Path | None, flags: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
+    """The values, and where each came from."""
     layers = [
         (str(config), _from_file(config) if config else {}),
         (f"{_PREFIX}* variables", _from_environment()),
@@ -135,10 +150,7 @@ def load(kind: type[S], config: Path | None = None, **flags: Any) -> S:
             both_tables = isinstance(earlier, dict) and isinstance(value, dict)
             merged[name] = {**merged[name], **value} if both_tables else value
             origins[name] = origin
-    try:
-        return kind.model_validate(merged)
-    except ValidationError as error:
-        raise SettingsError(explain(error, _NAMES, origins)) from None
+    return merged, origins
 
 
 def _from_file(path: Path) -> Mapping[str, Any]:

@@ -2,8 +2,12 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, to be limited too
 import zmq
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from tests.support import free_endpoint
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -17,12 +21,21 @@ def real_data():
     return Path(folder)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """As in the daemon. Only then does the library promise the same numbers to the last digit."""
+    with threadpool_limits(1):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _no_user_settings(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "user-data"))
     for name in os.environ:
         if name.startswith("OSU_") and name != "OSU_TEST_DATA":
             monkeypatch.delenv(name)
+    # A command that looks for a daemon must not find the developer's own.
+    monkeypatch.setenv("OSU_CONTROL", free_endpoint())
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import typer
 from osu_daemon.cli._common import new_app, run_app
 from osu_daemon.cli._export import export
 from osu_daemon.cli._files import convert, unmix
-from osu_daemon.cli._operate import finish, keygen, runs, solve, status
+from osu_daemon.cli._operate import finish, keygen, status
+from osu_daemon.cli._runs import delete, runs, solve
 from osu_daemon.cli._serve import serve
 from osu_daemon.cli._tail import tail
 from osu_daemon.cli._view import report, view
@@ -23,6 +24,7 @@ for command in (
     runs,
     finish,
     solve,
+    delete,
     export,
     report,
     unmix,

@@ -56,7 +56,7 @@ def run_app(app: typer.Typer) -> None:
     except Exception as error:
         from osu_daemon import FileError, UnmixingError, WireError
         from osu_daemon._settings import SettingsError
-        from osu_daemon.service._records import JournalError
+        from osu_daemon.journal._records import JournalError
 
         expected = (CommandError, FileError, SettingsError, TimeoutError, UnmixingError, WireError)
         if not isinstance(error, (*expected, JournalError)):

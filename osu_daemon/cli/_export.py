@@ -15,8 +15,11 @@ from osu_daemon.cli._common import (
     printable,
     progress_bar,
 )
+from osu_daemon.cli._flags import CONTROL, with_flags
+from osu_daemon.cli._which_journal import JournalPlace
 
 
+@with_flags(link=CONTROL)
 def export(
     out: Out,
     run: RunOption = None,
@@ -24,25 +27,24 @@ def export(
     config: Config = None,
     raw: Annotated[bool, Option(help="Include the raw spectra.")] = True,
     force: Force = False,
+    *,
+    link: dict[str, Any],
 ) -> None:
     """Save a stored run, also while it is being measured."""
     from osu_daemon.files._write import check_target, write
 
     check_target(out, force)
-    arrays = read_stored_run(config, data_dir, run, raw)
+    arrays = read_stored_run(config, data_dir, link, run, raw)
     write(out, arrays, force)
     print(printable(f"Wrote {len(arrays['seq'])} spectra of run {arrays['run']} to {out}"))
 
 
 def read_stored_run(
-    config: Path | None, data_dir: Path | None, run: str | None, raw: bool
+    config: Path | None, data_dir: Path | None, link: dict[str, Any], run: str | None, raw: bool
 ) -> dict[str, Any]:
-    from osu_daemon._settings import Connection, load
     from osu_daemon.service._export import stored_run
-    from osu_daemon.service._logging import configure
 
-    configure("warning")
-    folder = load(Connection, config, data_dir=data_dir).data_dir
+    folder = JournalPlace(config, data_dir, link).folder()
     with progress_bar() as progress:
         task = progress.add_task("Reading the run", total=None)
         arrays, problem = stored_run(

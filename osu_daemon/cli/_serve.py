@@ -46,7 +46,7 @@ def serve(
 ) -> None:
     """Run the daemon: unmix the instrument's stream and publish the results."""
     flags |= {name: value for name, value in locals().items() if name != "flags"}
-    from osu_daemon.service._signals import StopSignal
+    from osu_daemon.service.host._signals import StopSignal
 
     with StopSignal() as stop:
         from osu_daemon._settings import Settings, load
@@ -54,6 +54,6 @@ def serve(
 
         settings = load(Settings, **flags)
         configure(settings.log_level)
-        from osu_daemon.service import _daemon
+        from osu_daemon.service.host import _socket_loop
 
-        _daemon.serve(settings, stop)
+        _socket_loop.serve(settings, stop)

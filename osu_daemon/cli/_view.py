@@ -41,7 +41,7 @@ def view(
     from osu_daemon._settings import Connection, load
     from osu_daemon.files._extras import optional
     from osu_daemon.service._logging import configure, log
-    from osu_daemon.service._signals import StopSignal
+    from osu_daemon.service.host._signals import StopSignal
     from osu_daemon.wire._keys import is_loopback
 
     settings = load(Connection, config, output=endpoint, **link)
@@ -77,6 +77,7 @@ def open_browser(url: str) -> None:
         threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
 
+@with_flags(link=CONTROL)
 def report(
     out: Annotated[Path, Option(help="The .html file to write.")],
     result: Annotated[
@@ -86,6 +87,8 @@ def report(
     data_dir: DataDir = None,
     config: Config = None,
     force: Force = False,
+    *,
+    link: dict[str, Any],
 ) -> None:
     """Write a run's plots, settings and fit figures as one HTML file."""
     import osu_daemon
@@ -101,7 +104,7 @@ def report(
     if result:
         title, arrays = result.name, read_arrays(result)
     else:
-        stored = read_stored_run(config, data_dir, run, raw=False)
+        stored = read_stored_run(config, data_dir, link, run, raw=False)
         arrays = {name: value for name, value in stored.items() if value is not None}
         title, arrays["software"] = arrays["run"], f"osu-daemon {osu_daemon.__version__}"
     try:

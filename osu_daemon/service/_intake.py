@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from osu_daemon.service._logging import log
-from osu_daemon.service._records import JournalError
-from osu_daemon.service._run import Run, Surroundings
+from osu_daemon.journal._records import Ending, JournalError
+from osu_daemon.service._roster import Roster
+from osu_daemon.service._run import Run
 from osu_daemon.unmixing._types import UnmixingError
 from osu_daemon.wire._codec import WireError, build, decode, decode_fields
 from osu_daemon.wire._messages import End, Spectrum
@@ -26,18 +26,17 @@ class Intake:
     Only a usable spectrum can end a run in favour of another, so junk never costs a model.
     """
 
-    def __init__(self, around: Surroundings) -> None:
-        self.around = around
+    def __init__(self, roster: Roster) -> None:
+        self.around = around = roster.around
         self._topics = (around.settings.topics.frame(Spectrum), around.settings.topics.frame(End))
         self._reached: dict[str, int] = {}
         self._strays: deque[tuple[str | None, int | None, str]] = deque(maxlen=_REMEMBERED_STRAYS)
         self._owed: Receipt | None = None
         self._sent: set[Receipt] = set()
-        self.runs: deque[Run] = deque()
-        if around.recorder.storing:
-            self._recover()
-        if not self.runs:
-            self.runs.append(Run(around))
+        self.runs = roster.queue
+        with suppress(JournalError):
+            for record in around.writer.journal.runs(_REMEMBERED_RUNS):
+                self._remember(record.name, record.counts.next_seq)
 
     def receive(self, frames: Sequence[bytes]) -> None:
         received_at = self.around.clock()
@@ -60,53 +59,21 @@ class Intake:
         """The receipts to send now. They cover what is stored, or without storing, received."""
         receipts = {self._owed} if self._owed else set()
         for run in self.runs:
-            if run.id is None or not run.wants_receipts:
+            if run.name is None or not run.wants_receipts:
                 continue
-            receipt = Receipt(run.id, 0, False)
-            if not (self.around.recorder.storing and run.storage.active):
-                receipt = Receipt(run.id, run.ledger.next_seq, run.ended)
-            elif stored := run.storage.stored:
-                receipt = Receipt(run.id, stored.counts.next_seq, stored.ended)
+            receipt = Receipt(run.name, 0, False)
+            if not (self.around.writer.storing and run.store.active):
+                receipt = Receipt(run.name, run.ledger.next_seq, run.ended)
+            elif stored := run.store.stored:
+                receipt = Receipt(run.name, stored.counts.next_seq, bool(stored.ending))
             receipts.add(receipt)
             run.wants_receipts = not receipt.ended
         due, self._sent, self._owed = receipts - self._sent, receipts, None
         return due
 
-    def retire(self) -> None:
-        run = self.runs.popleft()
-        if run.id and run.wants_receipts and run.id != self.runs[-1].id:
-            self._owed = Receipt(run.id, run.ledger.next_seq, True)
-
-    def latest(self) -> Run:
-        """The current run. After a restart, the last one in the journal."""
-        if self.runs[-1].id is None:
-            self.runs[-1] = Run(self.around, self.around.recorder.journal.find(None))
-        return self.runs[-1]
-
-    def _recover(self) -> None:
-        try:
-            records = self.around.recorder.journal.runs(2 * _REMEMBERED_RUNS)
-        except JournalError as error:
-            log.error("earlier runs cannot be read", cause=str(error))
-            return
-        for record in records:
-            self._remember(record.name, record.counts.next_seq)
-            if record.ended and record.state in ("finished", "failed"):
-                continue
-            try:
-                run = Run(self.around, record)
-            except (JournalError, UnmixingError) as error:
-                log.error("a run cannot be resumed", run=record.name, cause=str(error))
-                continue
-            if record is not records[-1]:
-                run.end()
-            self.runs.append(run)
-            log.info(
-                "resuming with the run's own settings; `osu solve` changes them",
-                run=run.id,
-                spectra=run.ledger.accepted,
-                components=run.setup.options.components,
-            )
+    def retired(self, run: Run) -> None:
+        if run.name and run.wants_receipts and run.name != self.runs[-1].name:
+            self._owed = Receipt(run.name, run.ledger.next_seq, True)
 
     def _other_topic(self, topic: bytes) -> None:
         """An instrument may publish other things too, so these are logged but not counted."""
@@ -137,7 +104,7 @@ class Intake:
                     f"{reached - 1}; give each new measurement its own run name",
                 )
             return
-        run = Run(self.around) if starts_run and current.id is not None else current
+        run = Run(self.around) if starts_run and current.name is not None else current
         try:
             run.check(spectrum)
         except UnmixingError as error:
@@ -150,7 +117,7 @@ class Intake:
 
     def _starts_run(self, spectrum: Spectrum) -> bool:
         run = self.runs[-1]
-        if run.id is None or run.ended or (spectrum.run and spectrum.run != run.id):
+        if run.name is None or run.ended or (spectrum.run and spectrum.run != run.name):
             return True
         # Counting from 0 again with another spectrum is a new measurement, if the run's name does
         # not say otherwise, or if the run is only a leftover from before a restart.
@@ -164,7 +131,7 @@ class Intake:
             return current.ledger.next_seq
         if not spectrum.run or not (spectrum.seq or spectrum.resent):
             return 0
-        if spectrum.run == current.id:
+        if spectrum.run == current.name:
             return current.ledger.next_seq
         return self._reached.get(spectrum.run, 0)
 
@@ -173,7 +140,7 @@ class Intake:
         run = self.runs[-1]
         if envelope is None:
             run.reject(cause)
-        elif run.id is None or not self._starts_run(envelope):
+        elif run.name is None or not self._starts_run(envelope):
             run.reject(cause, run.ledger.number(envelope.seq))
         else:
             run.reject(cause)
@@ -181,25 +148,25 @@ class Intake:
 
     def _end(self, end: End) -> None:
         run, self._sent = self.runs[-1], set()
-        if end.run and end.run != run.id:
+        if end.run and end.run != run.name:
             if end.run in self._reached:
-                if end.receipts and all(end.run != other.id for other in self.runs):
+                if end.receipts and all(end.run != other.name for other in self.runs):
                     self._owed = Receipt(end.run, end.count or self._reached[end.run], True)
                 return
-            if run.id is not None and not run.ended:
-                raise WireError(f"`end` names run {end.run!r}, but the run is {run.id!r}")
-            run = run if run.id is None else Run(self.around)
+            if run.name is not None and not run.ended:
+                raise WireError(f"`end` names run {end.run!r}, but the run is {run.name!r}")
+            run = run if run.name is None else Run(self.around)
             self._begin(run, end.run, end.receipts)
-        if run.id is not None:
+        if run.name is not None:
             run.wants_receipts |= bool(end.receipts)
-            run.end(end.count)
+            run.end(Ending.SENDER, end.count)
 
     def _begin(self, run: Run, run_id: str | None, receipts: bool | None) -> None:
         previous = self.runs[-1]
         if run is not previous:
-            previous.end()
-            previous.wants_receipts &= previous.id != run_id
-            self._remember(previous.id or "", previous.ledger.next_seq)
+            previous.end(Ending.SUPERSEDED)
+            previous.wants_receipts &= previous.name != run_id
+            self._remember(previous.name or "", previous.ledger.next_seq)
             self.runs.append(run)
         if self._owed and self._owed.run == run_id:
             self._owed = None

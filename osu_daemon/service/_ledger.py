@@ -1,26 +1,9 @@
 """A run's accounts. Every spectrum is accepted, rejected, a duplicate or missing."""
 
-from pydantic import BaseModel, Field
+from osu_daemon.journal._records import Counts
 
 _MOST_REJECTED = 10_000
 _MOST_GAPS = 100
-
-
-class Counts(BaseModel):
-    """The stored form of a `Ledger`."""
-
-    accepted: int = 0
-    answered: int = 0
-    rejected: int = 0
-    duplicates: int = 0
-    missing: int = 0
-    over_budget: int = 0
-    degraded: int = 0
-    next_seq: int = 0
-    rejected_seqs: set[int] = Field(default_factory=set)
-    gaps: list[list[int]] = Field(default_factory=list)
-    flags: dict[str, int] = Field(default_factory=dict)
-    last_error: str | None = None
 
 
 class Ledger:
@@ -29,10 +12,11 @@ class Ledger:
     """
 
     def __init__(self, counts: Counts | None = None) -> None:
-        counts = counts or Counts()
+        counts = counts.model_copy(deep=True) if counts else Counts()
         self.accepted, self.answered = counts.accepted, counts.answered
         self.rejected, self.duplicates = counts.rejected, counts.duplicates
         self.over_budget, self.degraded = counts.over_budget, counts.degraded
+        self.owed, self.refused = counts.owed, counts.refused
         self.missing, self.gaps = counts.missing, counts.gaps
         self.next_seq, self.rejected_seqs = counts.next_seq, counts.rejected_seqs
         self.flags, self.last_error = counts.flags, counts.last_error

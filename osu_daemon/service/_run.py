@@ -1,24 +1,21 @@
-"""The life of one run, with all its changes of state. No sockets, and the clock is handed in.
-
-idle -> warming_up -> running -> finished, or failed from any of them. A failed run still stores
-its spectra. Solving again leads back to running.
-"""
+"""The life of one run. It has no sockets, and the clock is handed in."""
 
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from osu_daemon._settings import Settings
+from osu_daemon.journal._records import Accepted, Answer, Ending, JournalError, RunRecord
+from osu_daemon.journal._run_store import RunStore
 from osu_daemon.pipeline._references import References
 from osu_daemon.service._budget import Budget, Latencies
+from osu_daemon.service._finishing import Finishing
 from osu_daemon.service._ledger import Ledger
-from osu_daemon.service._logging import Warnings, log
-from osu_daemon.service._recorder import Recorder
-from osu_daemon.service._records import Accepted, JournalError, RunRecord, Setup
-from osu_daemon.service._solver import Answers, Solver
-from osu_daemon.service._storage import Storage
+from osu_daemon.service._logging import log
+from osu_daemon.service._solver import Answers, Setup, Solver
+from osu_daemon.service._states import Event, State, resumed
+from osu_daemon.service._surroundings import Surroundings
 from osu_daemon.unmixing._checks import checked
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort, Floats, Result, UnmixingError
@@ -27,78 +24,100 @@ from osu_daemon.wire._messages import Concentrations, Spectrum
 _EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skipped"}
 # Lets an axis through that was sent once as float32 and once as float64.
 _AXIS_TOLERANCE = 1e-6
+# How many spectra a run waits for its axis, if cleaning needs one. Senders repeat it every 100.
 _AXIS_PATIENCE = 200
 _CHECKPOINT_SECONDS = 60.0
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """What all of a daemon's runs share."""
-
-    settings: Settings
-    references: References
-    clock: Callable[[], float]
-    warnings: Warnings
-    recorder: Recorder
+_LEARNING = (State.WARMING_UP, State.RUNNING)
+_CONCLUDING = (State.FINISHING, State.STORING_RESULT)
 
 
 class Run:
+    """`solver` answers the spectra. A `successor` works through them again, and then takes over."""
+
     def __init__(self, around: Surroundings, stored: RunRecord | None = None) -> None:
         self.around = around
-        self.id: str | None = None
+        self.name: str | None = None
+        self.measurement: str | None = None
         self.number = 0
         self.started = 0.0
-        self.state = "idle"
-        self.ended = self.model_changed = self.wants_receipts = False
+        self.state = State.IDLE
+        self.ending: Ending | None = None
+        self.model_changed = self.wants_receipts = False
         self.resumed = stored is not None
+        self._first: Floats | None = None
         self.setup = Setup(around.settings, around.references)
-        self.ledger = Ledger(stored.counts.model_copy(deep=True) if stored else None)
+        self.ledger = Ledger(stored.counts if stored else None)
         self.latencies = Latencies()
+        self.store = RunStore(self._read, around.writer.enabled, stored, self.record)
         self.solver: Solver | None = None
         self.successor: Solver | None = None
         self.last_answered: Accepted | None = None
         self._budget = Budget(around.settings.latency_budget_ms / 1000, around.settings.degrade)
+        self._finishing: Finishing | None = None
+        self._taking_over = False
         self._catch_up_to = self.ledger.accepted
+        self._checkpointed_at = 0
         self._checkpoint_due = around.clock() + _CHECKPOINT_SECONDS
-        self._first: Floats | None = None
         if stored:
-            self.id, self.number, self.started = stored.name, stored.number, stored.started
-            self.setup = around.recorder.journal.setup(stored.number)
-            self.state, self.ended = stored.state, stored.ended
-        self.storage = Storage(self._read, around.recorder.enabled, stored, self.record)
-        if stored and stored.state != "failed":
-            self.solver = Solver.restored(around.recorder.journal, self.number, self.setup)
-            self.state = "running" if self.ledger.answered else "warming_up"
-            self.storage.checkpointed_at = self.solver.place
-            self.model_changed = True
+            self._resume(stored)
+
+    @property
+    def ended(self) -> bool:
+        return self.ending is not None
 
     @property
     def over(self) -> bool:
-        return self.ended and self.state in ("finished", "failed")
+        return self.ended and self.state in (State.FINISHED, State.FAILED)
 
     @property
     def has_work(self) -> bool:
-        if self.state in ("finished", "failed"):
-            return False
+        """Whether `step` can do something now."""
+        ledger, setup = self.ledger, self.setup
+        if self.state not in _LEARNING:
+            if self.state is State.STORING_RESULT:
+                return self.store.result is None or not self._storing
+            return self._finishing is not None and self._finishing.done
+        if self.solver and self.solver.place < ledger.accepted:
+            return True
+        if self.ended and (self.store.spool.stored == ledger.accepted or not self._storing):
+            return True
         # A daemon that joined late may need the axis, which is only repeated now and then.
-        setup = self.setup
-        if not self.solver and setup.axis is None and not self.ended:
-            waiting = setup.options.crop or setup.references.need_axis
-            return self.ledger.accepted > (_AXIS_PATIENCE if waiting else 0)
-        return self.ended or self.ledger.accepted > (self.solver.place if self.solver else 0)
+        waits = setup.axis is None and (setup.options.crop or setup.references.need_axis)
+        return not self.solver and ledger.accepted > (_AXIS_PATIENCE if waits else 0)
 
-    def record(self) -> tuple[RunRecord, Setup]:
-        about = (self.number, self.id or "", self.started, self.state, self.ended)
-        return RunRecord(*about, self.ledger.counts()), self.setup
+    @property
+    def successor_has_work(self) -> bool:
+        return self.successor is not None and self.state not in _CONCLUDING
 
-    def begin(self, run_id: str) -> None:
-        self.id, self.number, self.started = run_id, self.around.recorder.next_number(), time.time()
-        self.state = "warming_up"
-        log.info("run started", run=run_id)
+    @property
+    def solving(self) -> float | None:
+        """The share done of solving again. None once the outcome is there to export."""
+        if self.successor:
+            return self.successor.place / max(self.ledger.answered, 1)
+        if self._taking_over:
+            stored = self.store.stored
+            unstored = self._storing and not (stored and stored.revision == self.setup.revision)
+            self._taking_over = unstored or (self.ended and not self.over)
+        return 1.0 if self._taking_over else None
+
+    def record(self) -> RunRecord:
+        about = (self.number, self.name or "", self.started, self.state.stored)
+        revision, next_revision = self.setup.revision, (self.successor or self).setup.revision
+        pending = None if next_revision == revision else next_revision
+        return RunRecord(
+            *about, self.ledger.counts(), self.ending, self.measurement, revision, pending
+        )
+
+    def begin(self, name: str, measurement: str | None = None) -> None:
+        self.name, self.measurement = name, measurement
+        self.number, self.started = self.around.writer.next_number(), time.time()
+        self._use(self.setup)
+        self._on(Event.BEGUN)
+        log.info("run started", run=name)
 
     def began_with(self, intensity: Floats) -> bool:
         if self._first is None and self.ledger.accepted:
-            self._first = self.storage.spool.get(0).intensity
+            self._first = self.store.spool.get(0).intensity
         return self._first is None or np.array_equal(intensity, self._first)
 
     def check(self, spectrum: Spectrum) -> None:
@@ -123,14 +142,15 @@ class Run:
         if gap := ledger.skip_to(seq):
             self.complain("missing", gap)
         if setup.channels is None:
-            self.setup, self._first = replace(setup, channels=len(values)), values
+            self._use(replace(setup, channels=len(values)))
+            self._first = values
         if setup.axis is None and spectrum.axis is not None:
-            self.setup = replace(self.setup, axis=spectrum.axis)
+            self._use(replace(self.setup, axis=spectrum.axis))
         if setup.axis_unit is None and spectrum.axis_unit:
-            self.setup = replace(self.setup, axis_unit=spectrum.axis_unit)
+            self._use(replace(self.setup, axis_unit=spectrum.axis_unit))
         taken = time.time() if spectrum.time is None else spectrum.time
         accepted = Accepted(ledger.accepted, seq, values, taken, spectrum.position, received_at)
-        self.storage.spool.append(accepted)
+        self.store.spool.append(accepted)
         ledger.accept(seq)
         self.resumed = False
 
@@ -140,61 +160,157 @@ class Run:
 
     def complain(self, event: str, cause: str, **fields: object) -> None:
         self.ledger.last_error = cause
-        self.around.warnings.warn(event, cause, run=self.id, **fields)
+        self.around.warnings.warn(event, cause, run=self.name, **fields)
 
-    def end(self, count: int | None = None) -> None:
+    def end(self, ending: Ending, count: int | None = None) -> None:
         """Take no more spectra. Those queued are still unmixed."""
-        self.ended = True
+        if self.ending in (None, Ending.SUPERSEDED):
+            self.ending = ending
         if count is not None and (gap := self.ledger.skip_to(count)):
             self.complain("missing", gap)
+        self.around.writer.hurry()
 
     def step(self) -> Iterator[Concentrations]:
         """Do one piece of work. Publish each message before asking for the next."""
         try:
-            solver = self.solver = self.solver or Solver(self.setup)
-            if solver.place < self.ledger.accepted:
-                yield from self._unmix(solver, self.storage.spool.get(solver.place))
-            else:
-                yield from self._finish(solver)
+            if self.state not in _LEARNING:
+                self._store_result()
+            elif (solver := self.solver or self._first_solver()).place < self.ledger.accepted:
+                yield from self._unmix(solver, self.store.spool.get(solver.place))
+            elif self.ended and self.ledger.owed and self.store.active:
+                self._make_up()
+            elif self.ended:
+                yield from self._answer_late(solver.finish())
+                self._on(Event.ALL_LEARNED)
+                solver.setup = self.setup  # the axis may have come late
+                self._finishing = Finishing(self.around, self.number, self.store, solver)
         except Exception as error:
             # Whatever went wrong in the model, the daemon must go on storing the measurement.
             expected = isinstance(error, UnmixingError | JournalError)
-            self.state, self.solver = "failed", None
+            self.release()
+            self._on(Event.MODEL_FAILED)
             self.ledger.last_error = str(error) if expected else f"internal error: {error!r}"
-            log.error("run failed", run=self.id, cause=str(error), exc_info=not expected)
+            self.around.writer.hurry()
+            log.error("run failed", run=self.name, cause=str(error), exc_info=not expected)
 
     def solve_again(self, options: Options, references: References) -> int:
-        """Start a second solver from the first spectrum. It takes over once it has caught up."""
+        """Start a successor from the first spectrum, and return its revision."""
         revision = (self.successor or self).setup.revision + 1
         setup = replace(self.setup, options=options, references=references, revision=revision)
         successor = Solver(setup)
-        self.storage.spool.get(0)
+        self.store.spool.get(0)  # or there is nothing to solve from
         self.successor = successor
-        log.info("solving again", run=self.id, components=options.components)
+        self.store.add_setup(setup.record())
+        self.around.writer.hurry()
+        log.info("solving again", run=self.name, components=options.components)
         return revision
 
     def advance_successor(self) -> None:
-        if (successor := self.successor) is None:
+        if not (self.successor_has_work and (successor := self.successor)):
             return
-        if successor.place < self.ledger.answered:
-            try:
-                successor.take(self.storage.spool.get(successor.place))
-            except Exception as error:
-                self.successor = None
-                self.complain("solving again failed", str(error))
+        try:
+            if successor.place < self.ledger.answered:
+                successor.take(self.store.spool.get(successor.place))
+                return
+            if self.state is State.FINISHED:  # a result must not give way to a failure
+                successor.finish()
+        except Exception as error:
+            if successor.setup.revision == self.setup.revision:
+                self.ledger.owed = 0  # the updates cannot be made up, so the model stays
+            self.successor = None
+            self.complain("solving again failed", str(error))
             return
-        new = successor.setup
-        self.setup = replace(new, axis=self.setup.axis, axis_unit=self.setup.axis_unit)
-        self.solver, self.successor = successor, None
-        self.state = "running" if successor.pipeline.ready else "warming_up"
-        self.model_changed = True
-        self._catch_up_to = self.ledger.accepted
-        self.storage.forget_checkpoints()
+        self._use(replace(successor.setup, axis=self.setup.axis, axis_unit=self.setup.axis_unit))
+        self._restart(successor)
+        self.successor, self._taking_over = None, True
+
+    def save_checkpoint(self) -> None:
+        """Not of a model that lacks updates: a restart is a chance to make those up."""
+        if self.solver is None or self.ledger.owed or not self.store.active:
+            return
+        try:
+            checkpoint = self.solver.checkpoint()
+        except Exception as error:  # it is only a cache
+            self.around.warnings.warn("no checkpoint", repr(error))
+        else:
+            if checkpoint is None:
+                return
+            self.store.checkpoint = checkpoint
+        self._checkpointed_at = self.solver.place
+        self._checkpoint_due = self.around.clock() + _CHECKPOINT_SECONDS
 
     def tidy(self) -> None:
         """Free the memory of spectra that are done with."""
         needed = self.solver.place if self.solver else 0
-        self.storage.trim(self.ledger.accepted if self.state == "failed" else needed)
+        done = self.state not in _LEARNING
+        self.store.spool.trim(self.ledger.accepted if done else needed, self.store.active)
+
+    def release(self) -> None:
+        """Let go of the model."""
+        if self._finishing:
+            self._finishing.cancel()
+        self.solver = self._finishing = None
+
+    @property
+    def _storing(self) -> bool:
+        return self.store.active and self.around.writer.storing
+
+    def _on(self, event: Event) -> None:
+        self.state = self.state.after(event)
+
+    def _use(self, setup: Setup) -> None:
+        self.setup = setup
+        self.store.add_setup(setup.record())
+
+    def _resume(self, stored: RunRecord) -> None:
+        journal = self.around.writer.journal
+        self.name, self.number, self.started = stored.name, stored.number, stored.started
+        self.measurement, self.ending = stored.measurement, stored.ending
+        self.setup = Setup.of(journal.setup(stored.number, stored.revision))
+        self.state = resumed(stored.state, has_model=bool(stored.counts.answered))
+        if stored.pending is not None:
+            try:
+                wanted = Setup.of(journal.setup(stored.number, stored.pending))
+                self.successor = Solver(replace(wanted, axis=self.setup.axis))
+            except (JournalError, UnmixingError) as error:
+                self.complain("solving again failed", str(error))
+
+    def _first_solver(self) -> Solver:
+        if self.ledger.answered and self.store.stored:
+            self.solver = Solver.restored(self.around.writer.journal, self.number, self.setup)
+        else:
+            self.solver = Solver(self.setup)
+        self.ledger.owed, self._checkpointed_at = 0, self.solver.place
+        self.model_changed = True
+        return self.solver
+
+    def _restart(self, solver: Solver | None) -> None:
+        self.release()
+        self.solver, self.store.result, self.store.checkpoint = solver, None, None
+        self.ledger.owed = self._checkpointed_at = 0
+        self._catch_up_to, self.model_changed = self.ledger.accepted, True
+        self._on(Event.RESTARTED)
+        if solver and solver.pipeline.ready:
+            self._on(Event.MODEL_READY)
+
+    def _make_up(self) -> None:
+        """Learn every spectrum in full, so that the result is as if nothing had been cut."""
+        if self.successor is None:
+            self.successor = Solver(self.setup)
+            log.info("making up the updates that were cut", run=self.name, count=self.ledger.owed)
+        self.advance_successor()
+
+    def _store_result(self) -> None:
+        if self._finishing:
+            result, self._finishing = self._finishing.result(), None
+            self.store.result = result if self.store.active else None
+            self._on(Event.RESULT_READY)
+            self.around.writer.hurry()
+        if self.has_work:
+            self._on(Event.RESULT_STORED)
+            self.model_changed = True
+            counts = self.ledger.counts().model_dump(include={"answered", "rejected", "missing"})
+            log.info("run finished", run=self.name, **counts)
 
     def _unmix(self, solver: Solver, spectrum: Accepted) -> Iterator[Concentrations]:
         clock, ledger = self.around.clock, self.ledger
@@ -212,6 +328,7 @@ class Run:
             flags = () if effort is Effort.FULL else (_EFFORT_FLAGS[effort],)
             if flags:
                 ledger.degraded += 1
+                ledger.owed += 1
                 self.around.warnings.warn(
                     "overloaded",
                     "model updates are cut to hold the latency budget; "
@@ -221,18 +338,12 @@ class Run:
         solver.pipeline.learn(effort)
         self._budget.spent(effort, clock() - started)
         if answers:
-            self.state, self.model_changed, self.last_answered = "running", True, spectrum
-        unsaved = solver.place - self.storage.checkpointed_at
+            self._on(Event.MODEL_READY)
+            self.model_changed, self.last_answered = True, spectrum
+        unsaved = solver.place - self._checkpointed_at
         due = unsaved >= self.around.settings.checkpoint_every or started >= self._checkpoint_due
-        if due and self.storage.offer(solver.checkpoint):
-            self._checkpoint_due = started + _CHECKPOINT_SECONDS
-
-    def _finish(self, solver: Solver) -> Iterator[Concentrations]:
-        yield from self._answer_late(solver.finish())
-        self.state, self.model_changed = "finished", True
-        self.storage.offer(solver.checkpoint)
-        counts = self.ledger.counts().model_dump(include={"answered", "rejected", "missing"})
-        log.info("run finished", run=self.id, **counts)
+        if due:
+            self.save_checkpoint()
 
     def _answer_late(self, answers: Answers) -> Iterator[Concentrations]:
         """These waited for the warm-up or a restart, which is not held against the budget."""
@@ -250,7 +361,7 @@ class Run:
         for flag in result.flags:
             self.ledger.flags[flag] = self.ledger.flags.get(flag, 0) + 1
         message = Concentrations(
-            run=self.id or "",
+            run=self.name or "",
             seq=spectrum.seq,
             index=spectrum.place,
             values=result.concentrations.tolist(),
@@ -262,11 +373,12 @@ class Run:
             time=spectrum.time,
             position=spectrum.position,
         )
-        self.storage.add_result(message)
+        figures = (message.scale, message.residual, message.latency_ms)
+        self.store.add_answer(Answer(spectrum.place, message.values, *figures, message.flags))
         return message
 
-    def _read(self, start: int, count: int) -> list[Accepted]:
-        return self.around.recorder.read(self.number, start, count)
+    def _read(self, start: int) -> list[Accepted]:
+        return self.around.writer.journal.spectra(self.number, start)
 
 
 def _same_axis(old: Floats, new: Floats) -> bool:

@@ -1,15 +1,62 @@
-"""A pipeline and its place in a run."""
+"""A pipeline, what it is built from, and its place in a run."""
 
 from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
+from pydantic import ValidationError
+
+from osu_daemon import _version
+from osu_daemon.journal._reading import Journal
+from osu_daemon.journal._records import (
+    Accepted,
+    Bundle,
+    Checkpoint,
+    JournalError,
+    SetupRecord,
+)
+from osu_daemon.journal._spool import Spool
+from osu_daemon.pipeline._checkpoint import MODEL_VERSION, from_plain, to_plain
 from osu_daemon.pipeline._pipeline import Pipeline, too_short
-from osu_daemon.service import _snapshots
-from osu_daemon.service._journal import Journal
+from osu_daemon.pipeline._references import References
+from osu_daemon.pipeline._stored import references_from_plain, references_to_plain
+from osu_daemon.pipeline._whole_recording import final_results
 from osu_daemon.service._logging import log
-from osu_daemon.service._records import Accepted, Checkpoint, JournalError, Setup
-from osu_daemon.unmixing._types import Result
+from osu_daemon.unmixing._options import Options, explain
+from osu_daemon.unmixing._types import Floats, Result
 
 Answers = list[tuple[Accepted, Result]]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a run's pipeline is built from. Solving again raises the `revision`."""
+
+    options: Options
+    references: References
+    revision: int = 0
+    channels: int | None = None
+    axis: Floats | None = None
+    axis_unit: str | None = None
+
+    @classmethod
+    def of(cls, stored: SetupRecord) -> Self:
+        try:
+            options = Options.model_validate_json(stored.settings)
+        except ValidationError as error:
+            cause = explain(error, Options.model_fields)
+            raise JournalError(f"the run's stored settings cannot be used: {cause}") from None
+        references = references_from_plain(stored.references)
+        about = (stored.revision, stored.channels, stored.axis, stored.axis_unit)
+        return cls(options, references, *about)
+
+    def record(self) -> SetupRecord:
+        about = (self.options.unmixing_json(), references_to_plain(self.references))
+        return SetupRecord(
+            self.revision, *about, _version.VERSION, self.channels, self.axis, self.axis_unit
+        )
 
 
 class Solver:
@@ -21,20 +68,21 @@ class Solver:
         self.setup = setup
         self.pipeline = Pipeline(setup.options, setup.channels, setup.axis, setup.references)
         self.place = 0
+        self.finished = False
         self._waiting: deque[Accepted] = deque()
 
     @classmethod
-    def restored(cls, journal: Journal, run: int, setup: Setup) -> "Solver":
-        """From the newest sound checkpoint, or else from the start of the run."""
+    def restored(cls, journal: Journal, run: int, setup: Setup) -> Self:
+        """From the run's checkpoint if that serves, or else from the start of the run."""
         solver = cls(setup)
-        for place in journal.checkpoint_places(run):
-            try:
-                solver.pipeline.state = journal.snapshot(run, place, setup.options)
-            except JournalError as error:
-                log.warning("damaged checkpoint; rebuilding from the spectra", cause=str(error))
-            else:
-                solver.place = place
-                break
+        try:
+            if checkpoint := journal.checkpoint(run, setup.revision, MODEL_VERSION):
+                solver.pipeline.state = from_plain(checkpoint.state, setup.options)
+                solver.place = checkpoint.place
+                solver.pipeline.names()  # a first use, to see that it works
+        except Exception as error:
+            log.warning("damaged checkpoint; rebuilding from the spectra", cause=str(error))
+            return cls(setup)
         return solver
 
     def measure(self, spectrum: Accepted) -> Answers:
@@ -48,12 +96,32 @@ class Solver:
         self.pipeline.learn()
 
     def finish(self) -> Answers:
-        return self._paired(self.pipeline.finish())
+        results = [] if self.finished else self.pipeline.finish()
+        self.finished = True
+        return self._paired(results)
 
     def checkpoint(self) -> Checkpoint | None:
-        """None in the warm-up or in the middle of an anchor."""
-        state = self.pipeline.state
-        return state and Checkpoint(self.place, self.setup.revision, _snapshots.capture(state))
+        """None in the warm-up, in the middle of an anchor, and once it is finished."""
+        state = None if self.finished else self.pipeline.state
+        if state is None:
+            return None
+        return Checkpoint(self.place, self.setup.revision, MODEL_VERSION, to_plain(state))
+
+    def result(
+        self, spool: Spool, flags: Mapping[int, list[str]], reached: Callable[[int], None]
+    ) -> Bundle:
+        """Every spectrum solved under the present pure spectra, which stay as they are."""
+
+        def row_at(place: int) -> tuple[Floats, list[str]]:
+            reached(place)
+            return spool.get(place).intensity, flags.get(place, [])
+
+        about = {"solved_by": f"osu-daemon {_version.VERSION}", "axis": self._axis()}
+        return final_results(self.pipeline, row_at, self.place) | about
+
+    def _axis(self) -> Floats:
+        kept, axis = self.pipeline.kept, self.setup.axis
+        return kept.astype(np.float64) if axis is None else axis[kept]
 
     def _paired(self, results: list[Result]) -> Answers:
         return [(self._waiting.popleft(), result) for result in results]

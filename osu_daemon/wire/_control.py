@@ -40,8 +40,9 @@ class Control:
         keys = client_options(client_key, server_key)
         self._socket = open_socket(context, zmq.REQ, endpoint, False, options, keys)
 
-    def status(self) -> Status:
-        return build(Status, self._ask("status"))
+    def status(self, run: str | int | None = None) -> Status:
+        """That of the current run, or of a stored one, by its name or number."""
+        return build(Status, self._ask("status", run=run))
 
     def runs(self) -> list[RunSummary]:
         """The stored runs, oldest first; at most the last 10,000."""
@@ -51,18 +52,22 @@ class Control:
         """End the current run, as the instrument's `end` would."""
         self._ask("finish")
 
-    def solve(self, **settings: Any) -> int:
-        """Start solving the current run again, with these unmixing settings changed.
+    def solve(self, *, run: str | int | None = None, **settings: Any) -> int:
+        """Start solving a run again, with these unmixing settings changed. By default the latest.
 
         Returns the `revision` that `Status` and `PureSpectra` will carry once that is done.
         """
-        return int(self._ask("solve", settings=settings)["revision"])
+        return int(self._ask("solve", run=run, settings=settings)["revision"])
 
-    def history(self, start: int = 0, count: int = 1000, run: str | None = None) -> History:
+    def delete(self, run: str | int) -> None:
+        """Remove a finished run from the journal, for good."""
+        self._ask("delete", run=run)
+
+    def history(self, start: int = 0, count: int = 1000, run: str | int | None = None) -> History:
         """A page of a run's results, under its newest pure spectra. By default the current run."""
         return build(History, self._ask("history", start=start, count=count, run=run))
 
-    def spectrum(self, index: int = -1, run: str | None = None) -> SpectrumFit:
+    def spectrum(self, index: int = -1, run: str | int | None = None) -> SpectrumFit:
         """One cleaned spectrum with its fit. By default the latest."""
         return build(SpectrumFit, self._ask("spectrum", index=index, run=run))
 
@@ -90,11 +95,15 @@ class Control:
                 verdict, payload = self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:  # the connection dropped, or a late answer was discarded
                 continue
-            answer = decode_fields(payload)
-            if verdict != b"ok":
-                raise WireError(answer.get("error", "the daemon refused"))
-            return answer
+            return read_answer(verdict, payload)
         raise TimeoutError(
             f"no answer from {self.endpoint} in {self._timeout:g} s; "
             "is `osu serve` running, and do the keys match?"
         )
+
+
+def read_answer(verdict: bytes, payload: bytes) -> dict[str, Any]:
+    answer = decode_fields(payload)
+    if verdict != b"ok":
+        raise WireError(answer.get("error", "the daemon refused"))
+    return answer

@@ -143,6 +143,7 @@ class Status(Message):
     solving: float | None = None
     storing: bool
     storage_error: str | None = None
+    data_dir: str | None = None
     received: int
     processed: int
     rejected: int

@@ -1,11 +1,16 @@
 """The daemon without sockets, on a clock that only the test moves."""
 
+import sqlite3
+from concurrent.futures import Executor, Future
+from contextlib import closing
+
 import msgpack
 import numpy as np
 
 from osu_daemon import Status
 from osu_daemon._settings import Settings
-from osu_daemon.service._service import Service
+from osu_daemon.service._export import stored_run
+from osu_daemon.service._scheduler import Service
 from tests.support import mixtures, only
 
 SPECTRA, _ = mixtures(200)
@@ -21,12 +26,37 @@ def spectrum(index, **fields):
     return frames(**usual | fields)
 
 
+class AtOnce(Executor):
+    """In place of threads, so that a test's steps happen in one order."""
+
+    def __init__(self, _threads):
+        pass
+
+    def submit(self, function, *arguments, **options):
+        future = Future()
+        try:
+            future.set_result(function(*arguments, **options))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def export(folder, run=None):
+    return stored_run(folder, run, lambda *_: None)[0]
+
+
+def sql(folder, statement):
+    with closing(sqlite3.connect(folder / "journal.sqlite")) as db, db:
+        return db.execute(statement).fetchall()
+
+
 class Bench:
     def __init__(self, **settings):
         self.now = 0.0
         self.service = Service(
             Settings(**{"components": 3, "journal": "data_dir" in settings} | settings),
             lambda: self.now,
+            threads=AtOnce,
         )
         self.published = []
 
@@ -63,6 +93,18 @@ class Bench:
         while not replies:
             self.published += self.service.step()
         return msgpack.unpackb(replies[0][1])
+
+    def commit(self):
+        self.service.flush()
+        self.wait(3)
+        return self
+
+    def fill_disk(self, full=True):
+        pages = 1 if full else 10**6
+        self.service._writer._writer._db.execute(f"PRAGMA max_page_count = {pages}")
+
+    def kill(self):
+        self.service.close()
 
     def stop(self):
         self.published += self.service.stop()

@@ -5,14 +5,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from osu_daemon import Concentrations, PureSpectra, Status
 from osu_daemon.wire._codec import build
 from osu_daemon.wire._messages import History, SpectrumFit
-from tests.service.bench import SPECTRA, Bench, spectrum
-from tests.service.test_journal import commit, export
+from tests.service.bench import SPECTRA, Bench, export, spectrum
 from tests.support import unmixed
 
 
 def test_solving_again_takes_over_while_spectra_keep_arriving(tmp_path):
     bench = Bench(data_dir=tmp_path, components=2).play(range(150))
-    commit(bench)
+    bench.commit()
     assert bench.ask("solve", settings={"components": 3, "offset": 5})["revision"] == 1
     for index in range(150, 200):
         bench.service.intake.receive(spectrum(index))
@@ -40,7 +39,7 @@ def test_history_comes_in_pages_under_the_newest_pure_spectra(tmp_path, later_ru
     bench = Bench(data_dir=tmp_path)
     for index in range(200):
         bench.play([index], position=[index, 7], time=index)
-    commit(bench.end().play(range(5 * later_run), run="b"))
+    bench.end().play(range(5 * later_run), run="b").commit()
     pages = [build(History, bench.ask("history", run="a", start=s, count=90)) for s in (0, 90, 180)]
     expected = [unmixed(SPECTRA, 3).solve(SPECTRA[i]).concentrations for i in (0, 199)]
     assert_array_equal(np.vstack([page.values for page in pages])[[0, -1]], expected)
@@ -84,3 +83,35 @@ def test_a_fault_of_our_own_in_a_command_does_not_stop_the_run(monkeypatch):
     monkeypatch.setattr("osu_daemon.pipeline._pipeline.Pipeline.clean", lambda *_: 1 / 0)
     assert "ZeroDivisionError" in bench.ask("spectrum")["error"]
     assert bench.play(range(40, 50)).counts() == {"processed": 50}
+
+
+@pytest.mark.parametrize("later_run", [False, True])
+def test_a_solve_that_was_accepted_survives_a_kill(tmp_path, later_run):
+    bench = Bench(data_dir=tmp_path, components=2).play(range(200)).end()
+    bench.play(range(40 * later_run), run="b")
+    bench.ask("solve", run="a", settings={"components": 3})
+    bench.kill()
+    assert len(export(tmp_path, "a")["pure_spectra"]) == 2
+    Bench(data_dir=tmp_path).work()
+    assert_array_equal(export(tmp_path, "a")["pure_spectra"], unmixed(SPECTRA, 3).pure_spectra)
+
+
+def test_an_earlier_run_is_solved_beside_the_current_one(tmp_path):
+    bench = Bench(data_dir=tmp_path, components=2).play(range(200)).play(range(40), run="b")
+    bench.published.clear()
+    bench.ask("solve", run=1, settings={"components": 3})
+    assert 0 <= bench.ask("status", run="a")["solving"] < 1
+    bench.play(range(40, 50), run="b")
+    assert {message.run for message in bench.published} == {"b"}
+    status = bench.ask("status", run="a")
+    assert (status["solving"], status["state"], status["components"]) == (None, "finished", 3)
+    assert_array_equal(export(tmp_path, "a")["pure_spectra"], unmixed(SPECTRA, 3).pure_spectra)
+
+
+def test_a_solve_that_fails_leaves_the_result(tmp_path):
+    bench = Bench(data_dir=tmp_path).play(range(5)).end()
+    before = export(tmp_path)["pure_spectra"]
+    bench.ask("solve", settings={"components": 8})
+    bench.commit()
+    assert "too few" in bench.current(Status).last_error
+    assert_array_equal(export(tmp_path)["pure_spectra"], before)

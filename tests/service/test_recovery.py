@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from osu_daemon import Concentrations, Control, Publisher
 from osu_sim._scenes import generate
-from tests.service.test_journal import export, sql
+from tests.service.bench import export, sql
 from tests.support import command, daemon, free_endpoint, only, run, unmixed, until, until_finished
 
 SPECTRA = generate("powder", count=900, spikes=0.02).recording.spectra
@@ -23,8 +23,17 @@ def recording(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="module")
+def calm(tmp_path_factory, recording):
+    folder = tmp_path_factory.mktemp("calm")
+    with daemon("-k", 3, "--no-degrade", "--data-dir", folder) as (process, subscriber):
+        run("osu-sim", "replay", recording, "--rate", 0, "--endpoint", process.endpoints["input"])
+        until_finished(subscriber)
+    return export(folder)
+
+
 @pytest.mark.parametrize("seed", range(4))
-def test_killed_at_any_moment_it_ends_as_if_never_interrupted(tmp_path, recording, seed):
+def test_killed_at_any_moment_it_ends_as_if_never_interrupted(tmp_path, recording, calm, seed):
     """The first kill is in the warm-up for seed 0. Early on, an anchor is nearly always running."""
     rng, endpoint = np.random.default_rng(seed), free_endpoint()
     kills = [0 if seed == 0 else rng.integers(30, 150), *sorted(rng.integers(150, 900, 2))]
@@ -45,10 +54,15 @@ def test_killed_at_any_moment_it_ends_as_if_never_interrupted(tmp_path, recordin
                 while control.status().state not in ("finished", "idle"):
                     pass
     assert sql(tmp_path, "SELECT state, counts ->> 'missing' FROM runs") == [("finished", 0)]
-    assert sql(tmp_path, "SELECT count(*) FROM results") == [(900,)]
+    assert sql(tmp_path, "SELECT sum(count) FROM blocks WHERE series = 'answers'") == [(900,)]
     stored = export(tmp_path)
     assert_array_equal(stored["spectra"], SPECTRA)
-    assert_array_equal(stored["pure_spectra"], unmixed(SPECTRA, 3).pure_spectra)
+    for key in ("pure_spectra", "concentrations"):
+        assert_array_equal(stored[key], calm[key])
+
+
+def test_the_library_on_one_thread_gives_the_daemon_s_numbers(calm):
+    assert_array_equal(unmixed(SPECTRA, 3).pure_spectra, calm["pure_spectra"])
 
 
 def test_every_injected_fault_is_accounted_for(recording):

@@ -12,8 +12,7 @@ from osu_daemon.watch import _watcher
 from osu_daemon.watch._record import WatchState
 from osu_daemon.watch._watcher import Watcher
 from tests.files.samples import lines
-from tests.service.bench import AXIS, SPECTRA
-from tests.service.test_journal import export
+from tests.service.bench import AXIS, SPECTRA, export
 from tests.support import command, daemon, run, until, until_finished
 
 

@@ -1,34 +1,17 @@
-import shutil
-import sqlite3
-from contextlib import closing
-
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from structlog.testing import capture_logs
 
 from osu_daemon import Concentrations, PureSpectra, Status
-from osu_daemon.service import _service, _spool, _storage
-from osu_daemon.service._export import stored_run
-from osu_daemon.service._journal import Journal
-from osu_daemon.service._records import JournalError
-from osu_daemon.unmixing import metrics
-from tests.service.bench import AXIS, SPECTRA, Bench, frames, spectrum
-from tests.support import ROOT, unmixed
+from osu_daemon.journal import _run_store, _spool
+from osu_daemon.journal._records import JournalError
+from osu_daemon.service import _scheduler, _solver
+from tests.service.bench import AXIS, SPECTRA, Bench, export, spectrum, sql
+from tests.support import unmixed
 
-
-def export(folder, run=None):
-    return stored_run(folder, run, lambda *_: None)[0]
-
-
-def sql(folder, statement):
-    with closing(sqlite3.connect(folder / "journal.sqlite")) as db, db:
-        return db.execute(statement).fetchall()
-
-
-def commit(bench):
-    bench.service._recorder.drain(run.storage for run in bench.service.intake.runs)
-    bench.wait(3)
+ANSWERS = "SELECT sum(count) FROM blocks WHERE series = 'answers'"
+CHECKPOINT = "bundle = 'checkpoint'"
 
 
 @pytest.mark.parametrize("stop_at", [1, 29, 30, 47, 120])
@@ -41,7 +24,7 @@ def test_a_restart_goes_on_with_the_run_and_its_settings(tmp_path, stop_at, sett
     assert [result.seq for result in results] == list(range(200))
     expected = unmixed(SPECTRA, 3, **settings).pure_spectra
     assert_array_equal(second.current(PureSpectra).spectra, expected)
-    assert sql(tmp_path, "SELECT count(*) FROM results") == [(200,)]
+    assert sql(tmp_path, ANSWERS) == [(200,)]
 
 
 def test_a_leftover_run_does_not_swallow_a_new_measurement_of_the_same_name(tmp_path):
@@ -71,17 +54,17 @@ def test_a_receipt_covers_only_what_is_stored(tmp_path):
     bench.work()
     bench.play(range(40), receipts=True)
     assert bench.service.intake.receipts() == {("a", 0, False)}
-    commit(bench)
+    bench.commit()
     assert bench.service.intake.receipts() == {("a", 40, False)}
 
 
 @pytest.mark.parametrize(
     "damage",
     [
-        "UPDATE snapshots SET data = zeroblob(length(data)) WHERE place > 0 AND array = -1",
-        "UPDATE snapshots SET data = zeroblob(length(data)) WHERE place > 0 AND array = 3",
-        "DELETE FROM snapshots WHERE place > 0 AND array >= 0",
-        "UPDATE snapshots SET data = 'text' WHERE place > 0",
+        f"UPDATE bundles SET data = zeroblob(length(data)) WHERE {CHECKPOINT} AND key = ''",
+        f"UPDATE bundles SET data = zeroblob(length(data)) WHERE {CHECKPOINT} AND key != ''",
+        f"DELETE FROM bundles WHERE {CHECKPOINT} AND key != ''",
+        f"UPDATE bundles SET data = 'text' WHERE {CHECKPOINT}",
     ],
 )
 def test_a_damaged_checkpoint_is_reported_and_rebuilt(tmp_path, damage):
@@ -93,11 +76,25 @@ def test_a_damaged_checkpoint_is_reported_and_rebuilt(tmp_path, damage):
     assert_array_equal(bench.current(PureSpectra).spectra, unmixed(SPECTRA, 3).pure_spectra)
 
 
+@pytest.mark.parametrize("same_model", [True, False])
+def test_a_checkpoint_serves_only_the_model_that_made_it(tmp_path, monkeypatch, same_model):
+    Bench(data_dir=tmp_path, method="paper").play(range(150)).stop()
+    measured, measure = [], _solver.Solver.measure
+    monkeypatch.setattr(_solver.Solver, "measure", lambda *a: measured.append(1) or measure(*a))
+    if not same_model:
+        monkeypatch.setattr(_solver, "MODEL_VERSION", "the next")
+    bench = Bench(data_dir=tmp_path).play(range(150, 200)).end()
+    assert len(measured) == (50 if same_model else 200)
+    expected = unmixed(SPECTRA, 3, method="paper").pure_spectra
+    assert_array_equal(bench.current(PureSpectra).spectra, expected)
+    assert sql(tmp_path, f"SELECT count(*) FROM bundles WHERE {CHECKPOINT}") == [(0,)]
+
+
 def test_a_newer_journal_is_refused_untouched(tmp_path):
-    sql(tmp_path, "PRAGMA user_version = 2")
+    sql(tmp_path, "PRAGMA user_version = 3")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for opener in (lambda: Bench(data_dir=tmp_path), lambda: export(tmp_path)):
-        with pytest.raises(JournalError, match="has format 2"):
+        with pytest.raises(JournalError, match="has format 3"):
             opener()
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
@@ -131,44 +128,43 @@ def test_unmixing_goes_on_where_nothing_can_be_stored(tmp_path, obstacle):
 
 def test_a_full_disk_is_reported_and_nothing_is_lost_if_space_is_freed(tmp_path):
     bench = Bench(data_dir=tmp_path).play(range(10))
-    commit(bench)
-    db = bench.service._recorder._writer._db
-    db.execute("PRAGMA max_page_count = 1")
-    commit(bench.play(range(10, 150)))
+    bench.commit()
+    bench.fill_disk()
+    bench.play(range(10, 150)).commit()
     assert "disk is full" in bench.current(Status).storage_error
     assert bench.counts() == {"processed": 150}
-    db.execute("PRAGMA max_page_count = 100000")
-    commit(bench.play(range(150, 200)))
+    bench.fill_disk(False)
+    bench.play(range(150, 200)).commit()
     assert bench.current(Status).storing
     assert_array_equal(export(tmp_path)["spectra"], SPECTRA)
 
 
 def test_a_disk_that_stays_full_does_not_fill_the_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(_service, "RETRY_BYTES", 50_000)
+    monkeypatch.setattr(_scheduler, "_RETRY_BYTES", 50_000)
     bench = Bench(data_dir=tmp_path)
-    bench.service._recorder._writer._db.execute("PRAGMA max_page_count = 1")
+    bench.fill_disk()
     for start in (0, 200):
-        commit(bench.play(range(start, start + 200)))
-    assert bench.service.intake.runs[0].storage.spool.bytes == 0
+        bench.play(range(start, start + 200)).commit()
+    assert bench.service.roster.queue[0].store.spool.bytes == 0
     assert (bench.counts(), bench.current(Status).storing) == ({"processed": 400}, False)
 
 
 def test_a_long_backlog_waits_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(_spool, "_RESIDENT_BYTES", 20_000)
-    monkeypatch.setattr(_storage, "_BATCH_BYTES", 30_000)
+    monkeypatch.setattr(_run_store, "_BATCH_BYTES", 30_000)
     bench = Bench(data_dir=tmp_path, degrade=False)
     for index in range(200):
         bench.service.intake.receive(spectrum(index))
-    (run,) = bench.service.intake.runs
-    bench.service._recorder.drain([run.storage])
+    (run,) = bench.service.roster.queue
+    bench.service.flush()
     run.tidy()
-    assert run.storage.spool.bytes <= 20_000
+    assert run.store.spool.bytes <= 20_000
     assert_array_equal(bench.end().current(PureSpectra).spectra, unmixed(SPECTRA, 3).pure_spectra)
 
 
 def test_a_run_that_cannot_be_unmixed_is_stored_and_can_be_solved_again(tmp_path):
     bench = Bench(data_dir=tmp_path, crop=(5000, 6000)).play(range(100), axis=AXIS)
-    commit(bench)
+    bench.commit()
     assert (bench.current(Status).state, bench.counts()) == ("failed", {"rejected": 100})
     assert_array_equal(export(tmp_path)["spectra"], SPECTRA[:100])
     bench.ask("solve", settings={"crop": []})
@@ -181,23 +177,3 @@ def test_known_spectra_are_stored_with_the_run(tmp_path):
     Bench(data_dir=tmp_path, known=str(tmp_path / "water.npy")).play(range(40)).stop()
     (tmp_path / "water.npy").unlink()
     assert export(tmp_path)["names"][0] == "water"
-
-
-def test_a_journal_of_format_1_opens_whole(tmp_path):
-    """The fixture stays as it is for good. It holds a finished run of each method, and one cut off
-    in the middle."""
-    shutil.copy(ROOT / "tests/fixtures/journal-1.sqlite", tmp_path / "journal.sqlite")
-    expected = np.load(ROOT / "tests/fixtures/journal-1.npz")
-    with Journal(tmp_path) as journal:
-        assert [run.name for run in journal.runs()] == ["anchored", "paper", "unfinished"]
-    for name in ("anchored", "paper"):
-        with capture_logs() as log:
-            arrays = export(tmp_path, name)
-        assert log == []
-        for key in ("spectra", "pure_spectra", "concentrations", "positions", "times", "axis"):
-            assert_allclose(arrays[key], expected[f"{name}_{key}"], atol=1e-9)
-    bench = Bench(data_dir=tmp_path)
-    for seq, values in enumerate(expected["anchored_spectra"][40:], 40):
-        bench.feed(frames(run="unfinished", seq=seq, intensity=values))
-    assert bench.end().counts() == {"processed": 60}
-    assert metrics.asad(expected["anchored_pure_spectra"], bench.current(PureSpectra).spectra) < 1

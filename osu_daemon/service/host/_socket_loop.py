@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 
 from osu_daemon._settings import Settings
 from osu_daemon.pipeline._pipeline import compile_kernels
-from osu_daemon.service._inlet import Inlet
 from osu_daemon.service._logging import log
-from osu_daemon.service._security import server_keys
-from osu_daemon.service._service import Service
-from osu_daemon.service._signals import StopSignal
-from osu_daemon.service._systemd import notify
+from osu_daemon.service._scheduler import Service
+from osu_daemon.service.host._inlet import Inlet
+from osu_daemon.service.host._security import server_keys
+from osu_daemon.service.host._signals import StopSignal
+from osu_daemon.service.host._systemd import notify
 from osu_daemon.wire._codec import encode
 from osu_daemon.wire._messages import Message
 from osu_daemon.wire._sockets import MORE, Socket, bound_endpoint, open_socket, readable
@@ -53,7 +53,7 @@ def serve(settings: Settings, stop: StopSignal) -> None:
         service = stack.enter_context(closing(Service(settings, perf_counter)))
         metrics = None
         if settings.metrics_port is not None:
-            from osu_daemon.service._metrics import Metrics
+            from osu_daemon.service.host._metrics import Metrics
 
             metrics = Metrics(settings.metrics_host, settings.metrics_port)
             stack.callback(metrics.close)

@@ -1,9 +1,10 @@
 """A run as subscribers see it."""
 
-from osu_daemon.service._records import RunRecord
+from pathlib import Path
+
 from osu_daemon.service._run import Run
-from osu_daemon.unmixing._options import Options
-from osu_daemon.wire._messages import PureSpectra, RunSummary, Status
+from osu_daemon.service._states import State
+from osu_daemon.wire._messages import PureSpectra, Status
 
 
 def pure_spectra(run: Run) -> PureSpectra | None:
@@ -13,7 +14,7 @@ def pure_spectra(run: Run) -> PureSpectra | None:
     spectra, survey = pipeline.model.pure_spectra, pipeline.model.survey
     names, similarities = pipeline.names()
     return PureSpectra(
-        run=run.id or "",
+        run=run.name or "",
         run_number=run.number,
         revision=run.setup.revision,
         seq=run.last_answered.seq if run.last_answered else run.ledger.next_seq - 1,
@@ -30,22 +31,28 @@ def pure_spectra(run: Run) -> PureSpectra | None:
     )
 
 
+def _shown(path: Path) -> str:
+    """A folder's name need not be valid text, but a message must be."""
+    return str(path).encode(errors="replace").decode()
+
+
 def status(run: Run) -> Status:
-    ledger, recorder = run.ledger, run.around.recorder
+    ledger, writer = run.ledger, run.around.writer
     pipeline = run.solver.pipeline if run.solver else None
     unanswered = ledger.accepted - ledger.answered
-    lost = unanswered if run.state == "failed" else 0
-    abandoned = recorder.enabled and not run.storage.active
+    lost = unanswered if run.state is State.FAILED else 0
+    abandoned = writer.enabled and not run.store.active
     p50, p95, p99, longest = run.latencies.percentiles_ms(50, 95, 99, 100)
     return Status(
-        run=run.id,
+        run=run.name,
         run_number=run.number or None,
         revision=run.setup.revision,
         components=run.setup.options.components,
-        state=run.state,
-        solving=run.successor.place / max(ledger.answered, 1) if run.successor else None,
-        storing=recorder.storing and not abandoned,
-        storage_error=recorder.error or ("STORING HAS STOPPED for this run" if abandoned else None),
+        state=run.state.published,
+        solving=run.solving,
+        storing=writer.storing and not abandoned,
+        storage_error=writer.error or ("STORING HAS STOPPED for this run" if abandoned else None),
+        data_dir=_shown(writer.folder) if writer.folder else None,
         received=ledger.accepted + ledger.rejected + ledger.duplicates,
         processed=ledger.answered,
         rejected=ledger.rejected + lost,
@@ -66,17 +73,4 @@ def status(run: Run) -> Status:
         latency_p99_ms=p99,
         latency_max_ms=longest,
         last_error=ledger.last_error,
-    )
-
-
-def summary(record: RunRecord, options: Options) -> RunSummary:
-    return RunSummary(
-        number=record.number,
-        run=record.name,
-        started=record.started,
-        state=record.state,
-        spectra=record.counts.accepted,
-        missing=record.counts.missing,
-        components=options.components,
-        method=options.method,
     )

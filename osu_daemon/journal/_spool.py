@@ -4,21 +4,22 @@ from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
-from osu_daemon.service._records import Accepted, JournalError
+from osu_daemon.journal._records import Accepted
 
 _RESIDENT_BYTES = 64 * 2**20
-_PAGE_BYTES = 2**19
+# What Python needs for a spectrum, beside its values.
+_OVERHEAD_BYTES = 500
 _CACHED_PAGES = 4
 
-Reader = Callable[[int, int], list[Accepted]]
+Reader = Callable[[int], list[Accepted]]
 
 
 class Spool:
-    """`read(start, count)` gives spectra from the journal, which has the first `stored`."""
+    """`read(start)` gives some spectra from the journal, which has the first `stored`."""
 
     def __init__(self, read: Reader, stored: int = 0) -> None:
         self.stored = stored
-        self._read = read
+        self.read = read
         self._start = stored
         self._resident: deque[Accepted] = deque()
         self._pages: dict[int, list[Accepted]] = {}
@@ -34,7 +35,7 @@ class Spool:
 
     def append(self, spectrum: Accepted) -> None:
         self._resident.append(spectrum)
-        self._each = spectrum.intensity.nbytes + 500
+        self._each = spectrum.intensity.nbytes + _OVERHEAD_BYTES
 
     def unstored(self, most_bytes: int) -> list[Accepted]:
         first = self.stored - self._start
@@ -56,9 +57,12 @@ class Spool:
         for start, page in self._pages.items():
             if start <= place < start + len(page):
                 return page[place - start]
-        page = self._read(place, max(1, _PAGE_BYTES // self._each) if self._each else 1)
-        if not page or page[-1].place != place + len(page) - 1:
-            raise JournalError(f"spectrum {place} is not in the journal")
-        self._each = page[0].intensity.nbytes + 500
+        page = self.read(place)
         self._pages = dict([*self._pages.items(), (place, page)][-_CACHED_PAGES:])
         return page[0]
+
+    def copy(self) -> "Spool":
+        """The spectra so far, for another thread. That must give it its own way to `read`."""
+        spool = Spool(self.read, self._start)
+        spool._resident = self._resident.copy()
+        return spool

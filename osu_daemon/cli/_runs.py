@@ -1,0 +1,142 @@
+"""`osu runs`, `osu solve` and `osu delete`, with or without a daemon."""
+
+import json
+import time
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from osu_daemon.cli._common import (
+    AsJson,
+    CommandError,
+    Config,
+    DataDir,
+    RunOption,
+    note,
+    printable,
+    progress_bar,
+)
+from osu_daemon.cli._flags import CONTROL, UNMIXING, with_flags
+from osu_daemon.cli._which_journal import JournalPlace
+
+if TYPE_CHECKING:
+    from osu_daemon import Control, Status
+
+_POLL_SECONDS = 0.1
+
+
+@with_flags(link=CONTROL)
+def runs(
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+    config: Config = None,
+    *,
+    link: dict[str, Any],
+) -> None:
+    """List the stored runs: the daemon's, or with --data-dir, those of a folder."""
+    found, folder = JournalPlace(config, data_dir, link).runs()
+    if folder:
+        note(f"From {folder}")
+    if as_json:
+        print(json.dumps([vars(run) for run in found]))
+        return
+    print(f"{'number':>6}  {'started':<17} {'state':<11}{'spectra':>9}{'missing':>9}{'K':>4}  run")
+    for run in found:
+        print(
+            f"{run.number:>6}  {datetime.fromtimestamp(run.started):%Y-%m-%d %H:%M}  "
+            f"{run.state:<11}{run.spectra:>9}{run.missing:>9}{run.components:>4}  "
+            + printable(run.run)
+        )
+
+
+@with_flags(flags=UNMIXING, link=CONTROL)
+def solve(
+    run: RunOption = None,
+    data_dir: DataDir = None,
+    config: Config = None,
+    wait: Annotated[bool, Option(help="Wait until the daemon has the new result.")] = True,
+    *,
+    flags: dict[str, Any],
+    link: dict[str, Any],
+) -> None:
+    """Solve a run again with other settings, also while its spectra keep arriving."""
+    from osu_daemon import Control
+    from osu_daemon._settings import unmixing_given
+
+    settings = _for_another_process(unmixing_given(config, **flags))
+    with JournalPlace(config, data_dir, link).control() as control:
+        number = _status_of(control, run).run_number
+        revision = control.solve(run=number, **settings)
+        if not wait and type(control) is Control:  # without a daemon, nobody else would do it
+            return
+        with progress_bar() as progress:
+            task = progress.add_task("Solving again", total=100)
+            while (answer := control.status(number)).solving is not None:
+                progress.update(task, completed=round(100 * answer.solving))
+                time.sleep(_POLL_SECONDS if type(control) is Control else 0)
+            progress.update(task, completed=100)
+    if answer.revision < revision or answer.state == "failed":
+        raise CommandError(answer.last_error or "the run could not be solved")
+    print(printable(f"Solved {answer.run} again with {answer.components} components."))
+
+
+@with_flags(link=CONTROL)
+def delete(
+    run: Annotated[str, Argument(help="A run's name or number.")],
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
+    data_dir: DataDir = None,
+    config: Config = None,
+    *,
+    link: dict[str, Any],
+) -> None:
+    """Remove a finished run with its spectra, for good, and give the space back."""
+    with JournalPlace(config, data_dir, link).control() as control:
+        stored = control.runs()
+        found = [one for one in stored if run in (one.run, str(one.number))]
+        if not found:
+            raise CommandError(printable(f"there is no run named {run!r}; see `osu runs`"))
+        by_number = [one for one in found if str(one.number) == run]
+        # One run's number may be another's name. Then only the question makes it clear.
+        if len(found) > 1 and (yes or not by_number):
+            listed = ", ".join(f"{one.number} ({one.run!r})" for one in found)
+            raise CommandError(printable(f"{run!r} fits several runs; name one of {listed}"))
+        (chosen,) = by_number or found
+        about = printable(f"run {chosen.number}, {chosen.run!r}, with {chosen.spectra} spectra")
+        if chosen.state not in ("finished", "failed"):
+            raise CommandError(f"{about}, is not finished; end it with the daemon's `osu finish`")
+        if not (yes or _confirmed(f"Delete {about}?")):
+            raise CommandError("nothing was deleted; answer y, or pass --yes")
+        control.delete(chosen.number)
+    print(f"Deleted {about}.")
+
+
+def _confirmed(question: str) -> bool:
+    try:
+        return typer.confirm(question, err=True)
+    except typer.Abort:
+        return False
+
+
+def _status_of(control: "Control", run: str | None) -> "Status":
+    if run is not None:
+        return control.status(run)
+    if stored := control.runs():
+        return control.status(stored[-1].number)
+    raise CommandError("the journal holds no run yet")
+
+
+def _for_another_process(settings: dict[str, Any]) -> dict[str, Any]:
+    """As plain values, with paths that hold in any working folder."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return [absolute(one) for one in value]
+        return str(Path(value).resolve()) if value and isinstance(value, str) else value
+
+    plain: dict[str, Any] = json.loads(json.dumps(settings, default=str))
+    return plain | {
+        name: absolute(plain[name]) for name in plain.keys() & {"known", "library", "dark"}
+    }

@@ -1,0 +1,119 @@
+"""The one rule for which journal `runs`, `export`, `report`, `solve` and `delete` mean.
+
+First `--data-dir`, then the daemon at `--control`, then a `data_dir` in the settings, then the
+daemon that answers, and last the default folder.
+"""
+
+import socket
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from osu_daemon.cli._common import CommandError
+
+if TYPE_CHECKING:
+    from osu_daemon import Control, Status
+    from osu_daemon.wire._messages import RunSummary
+
+_FIRST_ANSWER_SECONDS = 3.0
+# Reading a library, or giving back the space of a long run, takes its time.
+_ANSWER_SECONDS = 600.0
+
+
+class JournalPlace:
+    def __init__(self, config: Path | None, data_dir: Path | None, link: dict[str, Any]) -> None:
+        from osu_daemon._settings import Connection, load
+        from osu_daemon.service._logging import configure
+
+        configure("warning")
+        self._settings = load(Connection, config, data_dir=data_dir, **link)
+        self._daemon_named = "control" in link and data_dir is None
+        self._folder_named = "data_dir" in self._settings.model_fields_set
+
+    def runs(self) -> "tuple[list[RunSummary], Path | None]":
+        """The stored runs, and the folder that they were read from, if no daemon was asked."""
+        if self._daemon is None:
+            return _runs_in(self._settings.data_dir), self._settings.data_dir
+        with self._connect(_ANSWER_SECONDS) as daemon:
+            return daemon.runs(), None
+
+    def folder(self) -> Path:
+        """The data folder, to read from."""
+        if self._daemon is None:
+            return self._settings.data_dir
+        folder = Path(self._daemon.data_dir or self._settings.data_dir)
+        latest = {(run.number, run.started) for run in self.runs()[0][-1:]}
+        try:
+            here = {(run.number, run.started) for run in _runs_in(folder)}
+        except ValueError:
+            here = set()
+        if not latest <= here:
+            raise CommandError(
+                f"the daemon at {self._settings.control} has a journal that cannot be read from "
+                "here; run this on its computer and under its account, or pass --data-dir"
+            )
+        return folder
+
+    def control(self) -> "Control":
+        """To change the journal: through the daemon that has it, or else directly."""
+        if self._daemon is not None:
+            return self._connect(_ANSWER_SECONDS)
+        from osu_daemon.journal._folder import FolderInUseError
+        from osu_daemon.service._without_daemon import FolderControl
+
+        folder = self._settings.data_dir
+        try:
+            return FolderControl(folder)
+        except FolderInUseError:
+            status = self._status() if _listens(self._settings.control) else None
+            if status and status.data_dir and Path(status.data_dir).resolve() == folder.resolve():
+                return self._connect(_ANSWER_SECONDS)
+            raise CommandError(
+                f"a daemon is using {folder}, but not the one at {self._settings.control}; "
+                "name its control socket with --control"
+            ) from None
+
+    @cached_property
+    def _daemon(self) -> "Status | None":
+        """The status of the daemon whose journal is meant, if it is a daemon's."""
+        if self._daemon_named:
+            return self._status()
+        if self._folder_named or not _listens(self._settings.control):
+            return None
+        try:
+            status = self._status()
+        except TimeoutError as error:
+            raise CommandError(f"{error} To read a journal without it, pass --data-dir.") from None
+        return status if status.storing or status.storage_error else None
+
+    def _status(self) -> "Status":
+        with self._connect(_FIRST_ANSWER_SECONDS) as daemon:
+            return daemon.status()
+
+    def _connect(self, seconds: float) -> "Control":
+        from osu_daemon import Control
+
+        return Control(self._settings.control, timeout=seconds, **self._settings.keys)
+
+
+def _runs_in(folder: Path) -> "list[RunSummary]":
+    from osu_daemon.journal._folder import open_stored
+    from osu_daemon.journal._listing import summary
+    from osu_daemon.wire._codec import build
+    from osu_daemon.wire._messages import RunSummary
+
+    with open_stored(folder) as journal:
+        return [build(RunSummary, summary(journal, record)) for record in journal.runs()]
+
+
+def _listens(endpoint: str) -> bool:
+    """ZeroMQ would retry in silence, so that only a time-out could show that nobody is there."""
+    if endpoint.startswith("ipc://"):
+        return Path(endpoint.removeprefix("ipc://")).exists()
+    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
+    try:
+        address = (host.strip("[]").replace("*", "127.0.0.1"), int(port))
+        socket.create_connection(address, _FIRST_ANSWER_SECONDS).close()
+    except (OSError, ValueError):
+        return False
+    return True

@@ -1,0 +1,78 @@
+"""Opening the journal in a data folder: the lock, and the migration of an older format."""
+
+from contextlib import closing, suppress
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from osu_daemon.journal._reading import Journal
+from osu_daemon.journal._records import JournalError
+from osu_daemon.journal._schema import FILE_NAME, check_version, connect, explained, version_of
+from osu_daemon.journal._writing import JournalWriter
+from osu_daemon.journal.format1._migration import migrate
+from osu_daemon.journal.format1._tables import Format1Journal
+
+
+class FolderInUseError(JournalError):
+    """Another daemon has this folder."""
+
+
+def lock(folder: Path) -> BaseFileLock:
+    """The right to write in the folder. Release it when done."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        held = FileLock(folder / "daemon.lock", thread_local=False)
+        held.acquire(timeout=0)
+    except Timeout:
+        raise FolderInUseError(
+            f"another daemon or `osu` command is using {folder}; "
+            "stop it, or give this one its own --data-dir"
+        ) from None
+    except OSError as error:
+        raise JournalError(f"{folder}: {error.strerror}") from None
+    return held
+
+
+def open_writer(folder: Path, epoch: float) -> JournalWriter:
+    """For whoever holds the folder's lock."""
+    path = folder / FILE_NAME
+    _bring_up_to_date(path)
+    return JournalWriter(path, epoch)
+
+
+def open_reader(folder: Path, epoch: float = 0.0) -> Journal:
+    """The journal as it is, in whichever format."""
+    path = folder / FILE_NAME
+    with explained(path):
+        version = _version(path)
+        if not version:
+            raise JournalError(f"{folder} holds no journal; is it the daemon's --data-dir?")
+        return (Format1Journal if version == 1 else Journal)(connect(path, False), path, epoch)
+
+
+def open_stored(folder: Path) -> Journal:
+    """For a command that only reads. An older journal is migrated, or read as it is where that
+    cannot be done: on a full or read-only disk, or while an older daemon is writing it."""
+    path = folder / FILE_NAME
+    check_version(path)
+    with suppress(JournalError):
+        if _version(path) == 1:
+            held = lock(folder)
+            try:
+                _bring_up_to_date(path)
+            finally:
+                held.release()
+    return open_reader(folder)
+
+
+def _bring_up_to_date(path: Path) -> None:
+    if _version(path) == 1:
+        migrate(path)
+
+
+def _version(path: Path) -> int:
+    with explained(path):
+        if not path.exists():
+            return 0
+        with closing(connect(path, write=False)) as db:
+            return version_of(db, path)

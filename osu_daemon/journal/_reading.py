@@ -1,0 +1,214 @@
+"""Reading runs back."""
+
+import math
+import sqlite3
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from osu_daemon.journal._packing import CONTENTS, unpack
+from osu_daemon.journal._records import (
+    FAILED,
+    FINISHED,
+    Accepted,
+    Bundle,
+    Checkpoint,
+    Counts,
+    Ending,
+    JournalError,
+    Labels,
+    RunRecord,
+    SetupRecord,
+)
+from osu_daemon.journal._schema import CHECKPOINT, EXTRA, RESULT, Series, explained
+
+_ALL = range(2**62)
+
+
+class Journal:
+    """One connection, for one thread. Every method raises `JournalError` on failure.
+
+    `epoch` is the Unix time at which the daemon's clock read zero.
+    """
+
+    def __init__(self, db: sqlite3.Connection, path: Path, epoch: float = 0.0) -> None:
+        self.path = path
+        self._db = db
+        self._epoch = epoch
+
+    def close(self) -> None:
+        self._db.close()
+
+    def __enter__(self) -> Self:
+        """Hold one view of the journal, however the daemon writes meanwhile."""
+        self._rows("BEGIN")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def runs(self, most: int = -1) -> list[RunRecord]:
+        """The last runs, oldest first."""
+        return self._runs("1", most=most)
+
+    def unfinished(self) -> list[RunRecord]:
+        """The runs that a daemon has yet to work on, oldest first."""
+        condition = "ending IS NULL OR pending IS NOT NULL OR state NOT IN (?, ?)"
+        return self._runs(condition, FINISHED, FAILED)
+
+    def find(self, run: str | int | None) -> RunRecord:
+        """The latest run with this name, or else with this number. For None, the latest of all."""
+        found = self.runs(1) if run is None else []
+        if isinstance(run, str):
+            found = self._runs("name = ?", run.encode(errors="replace").decode(), most=1)
+        if not found and str(run).isascii() and str(run).isdigit():
+            found = self._runs("number = ?", str(run))
+        if not found:
+            named = "" if run is None else f" named {run!r}"
+            raise JournalError(f"{self.path} holds no run{named}; see `osu runs`")
+        return found[0]
+
+    def last_number(self) -> int:
+        """The highest that was ever given, since a deleted run's number is not used again."""
+        return int(self._rows("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0])
+
+    def settings(self, record: RunRecord) -> str:
+        query = "SELECT settings FROM setups WHERE run = ? AND revision = ?"
+        with explained(self.path):
+            return str(self._rows(query, record.number, record.revision)[0][0])
+
+    def setup(self, run: int, revision: int) -> SetupRecord:
+        query = (
+            "SELECT settings, data, software, channels, axis, axis_unit "
+            "FROM setups JOIN reference_sets USING (digest) WHERE run = ? AND revision = ?"
+        )
+        with explained(self.path):
+            ((settings, data, software, channels, axis, unit),) = self._rows(query, run, revision)
+            values = None if axis is None else np.frombuffer(axis, "<f8")
+            return SetupRecord(revision, settings, unpack(data), software, channels, values, unit)
+
+    def spectra(self, run: int, start: int) -> list[Accepted]:
+        """Some spectra from `start` on: those that are stored together with it."""
+        with explained(self.path):
+            intensities = self._series(run, Series.INTENSITIES, range(start, start + 1), True)
+            places = range(start, start + len(intensities))
+            labels = self._series(run, Series.LABELS, places).tolist()
+            return [
+                Accepted(
+                    place,
+                    int(seq),
+                    values,
+                    time,
+                    [along for along in position if not math.isnan(along)] or None,
+                    received - self._epoch,
+                )
+                for place, values, (seq, time, received, *position) in zip(
+                    places, intensities, labels, strict=True
+                )
+            ]
+
+    def labels(self, run: int, places: range) -> Labels:
+        with explained(self.path):
+            table = self._series(run, Series.LABELS, places) if places else np.empty((0, 6))
+        return Labels(table[:, 0], table[:, 1], table[:, 3:])
+
+    def answers(self, run: int) -> Iterator[tuple[int, Bundle]]:
+        """What was published live, in blocks, each with the place of its first spectrum."""
+        return self._blocks(run, Series.ANSWERS, _ALL)
+
+    def flags(self, run: int) -> dict[int, list[str]]:
+        """The flags that spectra were published with, by place."""
+        return {
+            place: flags.split()
+            for first, block in self.answers(run)
+            for place, flags in enumerate(block["flags"].tolist(), first)
+            if flags
+        }
+
+    def result(self, record: RunRecord) -> Bundle | None:
+        """A finished run's result, as it was stored."""
+        return self.result_rows(record, None, _ALL)
+
+    def result_rows(
+        self, record: RunRecord, keys: Iterable[str] | None, rows: range
+    ) -> Bundle | None:
+        """Only these rows of these arrays. A key that the result lacks is left out."""
+        if record.state != FINISHED:
+            return None
+        return self._bundle(record.number, f"{RESULT}{record.revision}", keys, rows)
+
+    def checkpoint(self, run: int, revision: int, model_version: str) -> Checkpoint | None:
+        """None unless there is one for this setup and this model."""
+        about = self._bundle(run, CHECKPOINT, ["about"], _ALL)
+        with explained(self.path):
+            if about is None or about["about"][1:] != [revision, model_version]:
+                return None
+            state = self._bundle(run, CHECKPOINT, None, _ALL) or {}
+            return Checkpoint(state.pop("about")[0], revision, model_version, state)
+
+    def extra(self, run: int, name: str) -> Bundle | None:
+        """What was stored with the run under this name."""
+        return self._bundle(run, EXTRA + name, None, _ALL)
+
+    def _runs(self, condition: str, *parameters: Any, most: int = -1) -> list[RunRecord]:
+        query = f"SELECT * FROM runs WHERE {condition} ORDER BY number DESC LIMIT ?"
+        with explained(self.path):
+            return [self._record(*row) for row in reversed(self._rows(query, *parameters, most))]
+
+    def _record(self, *row: Any) -> RunRecord:
+        number, name, started, state, counts, ending, *rest = row
+        counts = Counts.model_validate_json(counts)
+        return RunRecord(number, name, started, state, counts, ending and Ending(ending), *rest)
+
+    def _series(self, run: int, series: Series, places: range, to_end: bool = False) -> Any:
+        """The `values` at these places, and with `to_end`, the rest of the last block."""
+        blocks = list(self._blocks(run, series, places))
+        first = blocks[0][0] if blocks else 0
+        if not blocks or first + sum(len(block["values"]) for _, block in blocks) < places.stop:
+            raise JournalError(f"{self.path} lacks spectrum {places.start} of run {run}")
+        values = np.concatenate([block["values"] for _, block in blocks])
+        return values[places.start - first : None if to_end else places.stop - first]
+
+    def _blocks(self, run: int, series: Series, places: range) -> Iterator[tuple[int, Bundle]]:
+        with explained(self.path):
+            yield from self._parts("blocks", "run = ?3 AND series = ?4", places, run, series)
+
+    def _bundle(
+        self, run: int, name: str, keys: Iterable[str] | None, rows: range
+    ) -> Bundle | None:
+        def parts(key: str, wanted: range) -> list[tuple[int, Any]]:
+            condition = "run = ?3 AND bundle = ?4 AND key = ?5"
+            return list(self._parts("bundles", condition, wanted, run, name, key))
+
+        with explained(self.path):
+            if not (contents := parts(CONTENTS, _ALL)):
+                return None
+            values, lengths = contents[0][1]
+            bundle = {key: values[key] for key in values if keys is None or key in keys}
+            for key in bundle.keys() & lengths.keys():
+                found = parts(key, range(rows.start, max(rows.stop, rows.start + 1)))
+                array, first = np.concatenate([part for _, part in found]), found[0][0]
+                bundle[key] = array[rows.start - first : rows.stop - first]
+                if first > rows.start or len(bundle[key]) != len(
+                    range(lengths[key])[rows.start : rows.stop]
+                ):
+                    raise ValueError(f"part of {key} is missing")
+            return bundle
+
+    def _parts(
+        self, table: str, condition: str, rows: range, *parameters: Any
+    ) -> Iterator[tuple[int, Any]]:
+        """The stored parts that hold any of these rows, each with its first row."""
+        start = f"SELECT coalesce(max(first), 0) FROM {table} WHERE {condition} AND first <= ?1"
+        query = (
+            f"SELECT first, data FROM {table} "
+            f"WHERE {condition} AND first >= ({start}) AND first < ?2 ORDER BY first"
+        )
+        for first, data in self._rows(query, rows.start, rows.stop, *parameters):
+            yield first, unpack(data)
+
+    def _rows(self, query: str, *parameters: Any) -> list[Any]:
+        with explained(self.path):
+            return self._db.execute(query, parameters).fetchall()

@@ -1,0 +1,218 @@
+"""Adding to the journal, and deleting from it."""
+
+import hashlib
+import sqlite3
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from osu_daemon.journal._packing import PIECE_BYTES, pack, pieces_of, unpack
+from osu_daemon.journal._records import (
+    Accepted,
+    Answer,
+    Bundle,
+    Changes,
+    Checkpoint,
+    Piece,
+    RunRecord,
+    SetupRecord,
+)
+from osu_daemon.journal._schema import (
+    CHECKPOINT,
+    EXTRA,
+    RESULT,
+    TABLES,
+    VERSION,
+    Series,
+    connect,
+    explained,
+    version_of,
+)
+
+# A row of about a page's size wastes half of that page. So the last block is written again with
+# what is new, until it is this large or this long.
+_FULL_BLOCK_BYTES, _FULL_BLOCK_ROWS = 2**16, 512
+# A checkpoint is kept only if it is under this size, plus this share of the stored spectra's.
+# A run that is too short for that is quickly rebuilt.
+_CHECKPOINT_BYTES, _CHECKPOINT_SHARE = 2**20, 0.05
+# Space is given back in small steps, each of which needs as much free space for a moment.
+_RELEASED_PAGES = 256
+
+_SETTINGS = (
+    "auto_vacuum = INCREMENTAL",
+    "journal_mode = WAL",
+    "synchronous = FULL",
+    # Without these two, macOS leaves a commit in the drive's cache.
+    "fullfsync = ON",
+    "checkpoint_fullfsync = ON",
+    "journal_size_limit = 8388608",
+    # Where it is on by default, deleting would need as much space as it frees.
+    "secure_delete = OFF",
+)
+
+
+class JournalWriter:
+    """The only writer of a journal, which it makes if need be. Methods raise `JournalError`."""
+
+    def __init__(self, path: Path, epoch: float = 0.0) -> None:
+        self._path, self._epoch = path, epoch
+        with explained(path):
+            self._db = connect(path, write=True)
+            try:
+                new = version_of(self._db, path) == 0
+                for setting in _SETTINGS if new else _SETTINGS[1:]:
+                    self._db.execute(f"PRAGMA {setting}").fetchall()
+                if new:
+                    script = f"BEGIN; {TABLES} PRAGMA user_version = {VERSION}; COMMIT"
+                    self._db.executescript(script)
+            except BaseException:
+                self._db.close()
+                raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def write(self, batch: Sequence[Changes]) -> None:
+        """One transaction, on the disk when this returns."""
+        with explained(self._path), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            for changes in batch:
+                self._write(changes)
+        if any(changes.record.over for changes in batch):
+            with suppress(sqlite3.Error):  # the commit stands, and the next one tries again
+                self._release_space()
+
+    def delete(self, run: int) -> None:
+        with explained(self._path):
+            with suppress(sqlite3.Error):
+                self._empty_log()
+            with self._db:
+                self._db.execute("BEGIN IMMEDIATE")
+                self._db.execute("DELETE FROM runs WHERE number = ?", (run,))
+                for table in ("setups", "blocks", "bundles"):
+                    self._db.execute(f"DELETE FROM {table} WHERE run = ?", (run,))
+                self._drop_unused_references()
+            self._release_space()
+
+    def _write(self, changes: Changes) -> None:
+        record, run = changes.record, changes.record.number
+        about = (run, record.name, record.started, record.state, record.counts.model_dump_json())
+        self._put(
+            "runs", *about, record.ending, record.measurement, record.revision, record.pending
+        )
+        for setup in changes.setups:
+            self._write_setup(run, setup)
+        if changes.spectra:
+            self._write_spectra(run, changes.spectra)
+        self._write_answers(run, changes.answers)
+        for name, extra in changes.extras.items():
+            self._write_bundle(run, EXTRA + name, pieces_of(extra))
+        if changes.result is not None:
+            self._write_result(record, changes.result)
+        if record.over:
+            self._write_bundle(run, CHECKPOINT, [])
+        elif changes.checkpoint:
+            self._write_checkpoint(run, changes.checkpoint)
+
+    def _write_setup(self, run: int, setup: SetupRecord) -> None:
+        """A library is stored once, however many runs use it."""
+        references = pack(setup.references)
+        digest = hashlib.sha256(references).hexdigest()
+        self._db.execute("INSERT OR IGNORE INTO reference_sets VALUES (?, ?)", (digest, references))
+        axis = None if setup.axis is None else setup.axis.astype("<f8").tobytes()
+        about = (run, setup.revision, setup.settings, digest, setup.software)
+        self._put("setups", *about, setup.channels, axis, setup.axis_unit)
+
+    def _write_spectra(self, run: int, spectra: Sequence[Accepted]) -> None:
+        nowhere = [np.nan] * 3
+        labels = [
+            [one.seq, one.time, one.received_at + self._epoch, *(one.position or ()), *nowhere][:6]
+            for one in spectra
+        ]
+        self._append(run, Series.LABELS, spectra[0].place, {"values": np.array(labels)})
+        step = max(1, PIECE_BYTES // spectra[0].intensity.nbytes)
+        for start in range(0, len(spectra), step):
+            values = np.array([one.intensity for one in spectra[start : start + step]])
+            self._append(run, Series.INTENSITIES, spectra[start].place, {"values": values})
+
+    def _write_answers(self, run: int, answers: Sequence[Answer]) -> None:
+        # Solving again may change the number of components from one answer to the next.
+        for _, group in groupby(answers, lambda answer: len(answer.values)):
+            places, values, *figures, flags = zip(*group, strict=True)
+            block = {
+                # They are provisional, so single precision is plenty.
+                "values": np.array(values, np.float32),
+                "figures": np.array(figures, np.float64).T,
+                "flags": np.array([" ".join(words) for words in flags]),
+            }
+            self._append(run, Series.ANSWERS, places[0], block)
+
+    def _append(self, run: int, series: Series, first: int, block: Bundle) -> None:
+        query = (
+            "SELECT first, data FROM blocks WHERE run = ?1 AND series = ?2 AND first = "
+            "(SELECT max(first) FROM blocks WHERE run = ?1 AND series = ?2) "
+            "AND first + count = ?3 AND count < ?4 AND length(data) < ?5"
+        )
+        limits = (_FULL_BLOCK_ROWS, _FULL_BLOCK_BYTES)
+        for start, data in self._db.execute(query, (run, series, first, *limits)).fetchall():
+            with suppress(ValueError):  # a block of another width, or a damaged one, stays as it is
+                last = unpack(data)
+                block = {key: np.concatenate((last[key], block[key])) for key in block}
+                first = start
+        self._put("blocks", run, series, first, len(block["values"]), pack(block))
+
+    def _write_result(self, record: RunRecord, pieces: list[Piece]) -> None:
+        """The result before it stays, so that solving again can be undone. Older ones go."""
+        run = record.number
+        query = "SELECT DISTINCT bundle FROM bundles WHERE run = ? AND bundle GLOB ?"
+        names = self._db.execute(query, (run, f"{RESULT}*")).fetchall()
+        earlier = sorted({int(name.removeprefix(RESULT)) for (name,) in names} - {record.revision})
+        for revision in earlier[:-1]:
+            self._write_bundle(run, f"{RESULT}{revision}", [])
+        self._write_bundle(run, f"{RESULT}{record.revision}", pieces)
+        kept = [record.revision, *earlier[-1:], *filter(None, [record.pending])]
+        unused = f"run = ? AND revision NOT IN ({', '.join('?' * len(kept))})"
+        self._db.execute(f"DELETE FROM setups WHERE {unused}", (run, *kept))
+        self._drop_unused_references()
+
+    def _write_checkpoint(self, run: int, checkpoint: Checkpoint) -> None:
+        about = [checkpoint.place, checkpoint.revision, checkpoint.model_version]
+        pieces = list(pieces_of(checkpoint.state | {"about": about}))
+        query = "SELECT total(length(data)) FROM blocks WHERE run = ? AND series = ?"
+        ((stored,),) = self._db.execute(query, (run, Series.INTENSITIES)).fetchall()
+        if sum(len(one.data) for one in pieces) < _CHECKPOINT_BYTES + _CHECKPOINT_SHARE * stored:
+            self._write_bundle(run, CHECKPOINT, pieces)
+
+    def _write_bundle(self, run: int, name: str, pieces: Iterable[Piece]) -> None:
+        self._db.execute("DELETE FROM bundles WHERE run = ? AND bundle = ?", (run, name))
+        for piece in pieces:
+            self._put("bundles", run, name, *piece)
+
+    def _put(self, table: str, *row: object) -> None:
+        self._db.execute(
+            f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row
+        )
+
+    def _drop_unused_references(self) -> None:
+        self._db.execute(
+            "DELETE FROM reference_sets WHERE digest NOT IN (SELECT digest FROM setups)"
+        )
+
+    def _release_space(self) -> None:
+        ((free,),) = self._db.execute("PRAGMA freelist_count").fetchall()
+        for _ in range(0, free, _RELEASED_PAGES):
+            self._empty_log()
+            self._db.executescript(f"PRAGMA incremental_vacuum({_RELEASED_PAGES})")
+        self._empty_log()
+
+    def _empty_log(self) -> None:
+        """As far as that can be done without waiting for a reader, such as a long export."""
+        ((patience,),) = self._db.execute("PRAGMA busy_timeout").fetchall()
+        self._db.execute("PRAGMA busy_timeout = 0").fetchall()
+        try:
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        finally:
+            self._db.execute(f"PRAGMA busy_timeout = {patience}").fetchall()

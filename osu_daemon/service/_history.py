@@ -1,0 +1,157 @@
+"""Earlier spectra under a run's newest pure spectra: from its stored result, or from a model."""
+
+from collections.abc import Generator
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from osu_daemon.journal._records import FAILED, Accepted, RunRecord
+from osu_daemon.journal._spool import Spool
+from osu_daemon.pipeline._stored import ROW_KEYS, WHOLE_KEYS, stored_fit
+from osu_daemon.service._roster import Roster
+from osu_daemon.service._run import Run
+from osu_daemon.service._solver import Setup, Solver
+from osu_daemon.service._states import State
+from osu_daemon.unmixing._types import Floats, Result
+from osu_daemon.wire._codec import WireError
+from osu_daemon.wire._messages import History, SpectrumFit
+
+T = TypeVar("T")
+# Work in slices between spectra. It yields WAITING while it needs another thread to be done.
+Work = Generator[str | None, None, T]
+WAITING = "waiting"
+
+# Flags that say how a spectrum fared in the stream, and nothing about its fit.
+_LIVE_FLAGS = {"warmup", "recovered", "novel", "weak", "reduced_iterations", "update_skipped"}
+
+
+class _Model(NamedTuple):
+    """`run` is None if the model was rebuilt only to answer."""
+
+    record: RunRecord
+    solver: Solver
+    spool: Spool
+    run: Run | None
+
+
+class Historian:
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._writer = roster.around.writer
+        self._rebuilt: _Model | None = None
+
+    def page(self, wanted: str | int | None, start: int, count: int) -> Work[History]:
+        record = yield from self._record(wanted)
+        total = record.counts.answered
+        places = range(min(start, total), min(start + count, total))
+        if stored := self._stored(record, ("concentrations", "scale", "residual"), places):
+            labels = self._writer.journal.labels(record.number, places)
+            columns = [*labels, stored["concentrations"], stored["scale"], stored["residual"]]
+        else:
+            columns = yield from self._solved_page((yield from self._model(record)), places)
+        names = ("seq", "time", "position", "values", "scale", "residual")
+        about = {"run": record.name, "run_number": record.number, "revision": record.revision}
+        return History.model_validate(
+            about | {"start": start, "total": total} | dict(zip(names, columns, strict=True))
+        )
+
+    def fit(self, wanted: str | int | None, index: int) -> Work[SpectrumFit]:
+        record = yield from self._record(wanted)
+        total = record.counts.answered
+        if total and not -total <= index < total:
+            raise WireError(f"there is no spectrum {index}: the run has {total}")
+        place = index % max(total, 1)
+        run = self._roster.in_memory(record.number)
+        row = range(place, place + 1)
+        if not (run and run.solver) and (stored := self._stored(record, ROW_KEYS, row)):
+            spectrum = self._writer.journal.spectra(record.number, place)[0]
+            values, fit, result = self._stored_fit(record, spectrum, stored)
+        else:
+            model = yield from self._model(record)
+            last, pipeline = model.run and model.run.last_answered, model.solver.pipeline
+            spectrum = last if last and last.place == place else model.spool.get(place)
+            signal = pipeline.clean(spectrum.intensity)
+            values, result = signal.values, pipeline.solve(signal)
+            fit = result.scale * result.concentrations @ pipeline.model.pure_spectra
+        return SpectrumFit(
+            run=record.name,
+            run_number=record.number,
+            index=place,
+            seq=spectrum.seq,
+            intensity=values,
+            fit=fit,
+            values=result.concentrations.tolist(),
+            residual=result.residual,
+            flags=list(result.flags),
+        )
+
+    def _record(self, wanted: str | int | None) -> Work[RunRecord]:
+        current = self._roster.queue[0]
+        is_current = current.number and wanted in (None, current.name, str(current.number))
+        record = current.record() if is_current else self._roster.record_of(wanted)
+        if run := self._roster.in_memory(record.number):
+            yield from _unless_finishing(run)
+            return run.record()
+        return record
+
+    def _stored(self, record: RunRecord, keys: tuple[str, ...], rows: range) -> Any:
+        run = self._roster.in_memory(record.number)
+        if run and (run.store.result is not None or not run.store.active):
+            return None
+        return self._writer.journal.result_rows(record, keys, rows)
+
+    def _stored_fit(
+        self, record: RunRecord, spectrum: Accepted, rows: dict[str, Any]
+    ) -> tuple[Floats, Floats, Result]:
+        setup = Setup.of(self._writer.journal.setup(record.number, record.revision))
+        whole = self._stored(record, WHOLE_KEYS, range(2**31))
+        row = {key: array[0] for key, array in rows.items()}
+        about = (setup.options, setup.references, setup.axis)
+        values, fit = stored_fit(*about, spectrum.intensity, whole | row)
+        flags = tuple(flag for flag in row["flags"].split() if flag not in _LIVE_FLAGS)
+        figures = (float(row["scale"]), float(row["residual"]))
+        return values, fit, Result(row["concentrations"], *figures, flags)
+
+    def _model(self, record: RunRecord) -> Work[_Model]:
+        run, model = self._roster.in_memory(record.number), None
+        if run and run.solver:
+            model = _Model(record, run.solver, run.store.spool, run)
+        elif record.state != FAILED and record.counts.answered:
+            model = self._rebuilt
+            if model is None or model.record != record:
+                journal = self._writer.journal
+                setup = Setup.of(journal.setup(record.number, record.revision))
+                solver = Solver.restored(journal, record.number, setup)
+                spool = Spool(partial(journal.spectra, record.number), record.counts.accepted)
+                model = self._rebuilt = _Model(record, solver, spool, None)
+            while model.solver.place < record.counts.answered:
+                model.solver.take(model.spool.get(model.solver.place))
+                yield None
+            if record.over:
+                model.solver.finish()
+        if not (model and model.solver.pipeline.ready):
+            raise WireError(f"run {record.name!r} has no pure spectra; its state is {record.state}")
+        return model
+
+    def _solved_page(self, model: _Model, places: range) -> Work[list[Floats]]:
+        pipeline = model.solver.pipeline
+        seq, times, scale, residual = np.empty((4, len(places)))
+        positions = np.full((len(places), 3), np.nan)
+        values = np.empty((len(places), len(pipeline.model.pure_spectra)))
+        for row, place in enumerate(places):
+            spectrum = model.spool.get(place)
+            result = pipeline.solve(pipeline.clean(spectrum.intensity))
+            seq[row], times[row] = spectrum.seq, spectrum.time
+            positions[row, : len(spectrum.position or ())] = spectrum.position or ()
+            values[row], scale[row] = result.concentrations, result.scale
+            residual[row] = result.residual
+            yield None
+            yield from _unless_finishing(model.run)
+        return [seq, times, positions, values, scale, residual]
+
+
+def _unless_finishing(run: Run | None) -> Work[None]:
+    """Until then, the run's model belongs to another thread."""
+    while run and run.state is State.FINISHING:
+        yield WAITING

@@ -1,0 +1,122 @@
+"""The runs that the daemon has in memory."""
+
+from collections import deque
+from collections.abc import Iterator
+from weakref import WeakValueDictionary
+
+from osu_daemon.journal._records import JournalError, RunRecord
+from osu_daemon.service._logging import log
+from osu_daemon.service._run import Run
+from osu_daemon.service._states import State
+from osu_daemon.service._surroundings import Surroundings
+
+
+class Roster:
+    """Each run is in memory at most once.
+
+    Attributes:
+        queue: The runs to unmix and publish, one after another. Never empty: before the first run
+            it holds an idle one, and the last stays until there is another.
+        aside: Runs that nobody watches, while they are being stored or solved again.
+    """
+
+    def __init__(self, around: Surroundings) -> None:
+        self.around = around
+        self.queue: deque[Run] = deque([Run(around)])
+        self.aside: list[Run] = []
+        self._elsewhere: WeakValueDictionary[int, Run] = WeakValueDictionary()
+        self._deleted: set[int] = set()
+
+    def __iter__(self) -> Iterator[Run]:
+        """Oldest first."""
+        return iter(sorted((*self.aside, *self.queue), key=lambda run: run.number))
+
+    def recover(self) -> None:
+        """Take up what an earlier daemon left undone."""
+        try:
+            journal = self.around.writer.journal
+            records, latest = journal.unfinished(), journal.runs(1)
+        except JournalError as error:
+            log.error("earlier runs cannot be read", cause=str(error))
+            return
+        for record in records:
+            try:
+                run = self.load(record)
+            except JournalError as error:
+                log.error("a run cannot be resumed", run=record.name, cause=str(error))
+                continue
+            if run.over and [record] != latest:
+                self.set_aside(run)
+            else:
+                self.enqueue(run)
+            log.info(
+                "resuming with the run's own settings; `osu solve` changes them",
+                run=run.name,
+                spectra=run.ledger.accepted,
+                components=run.setup.options.components,
+            )
+
+    def in_memory(self, number: int) -> Run | None:
+        found = (run for run in self.queue if run.number == number)
+        return next(found, None) or self._elsewhere.get(number)
+
+    def load(self, record: RunRecord) -> Run:
+        if record.number in self._deleted:
+            raise JournalError(f"run {record.name!r} is being deleted")
+        run = self.in_memory(record.number) or Run(self.around, record)
+        self._elsewhere[run.number] = run
+        return run
+
+    def record_of(self, wanted: str | int | None) -> RunRecord:
+        """The latest run with this name or number, stored or not. For None, the latest of all."""
+        for run in reversed(list(self)):
+            if run.number and wanted in (None, run.name, run.number):
+                # An older run may be in memory while a newer one of its name is not.
+                unstored = run.store.stored is None or not self.around.writer.storing
+                if unstored or wanted == run.number:
+                    return run.record()
+        record = self.around.writer.journal.find(wanted)
+        return found.record() if (found := self.in_memory(record.number)) else record
+
+    def enqueue(self, run: Run) -> None:
+        if run in self.aside:
+            self.aside.remove(run)
+        if run not in self.queue:
+            if self.queue[0].state is State.IDLE:
+                self.queue.clear()
+            self.queue.append(run)
+
+    def set_aside(self, run: Run) -> None:
+        """Keep a run until what has changed in it is stored."""
+        self._elsewhere[run.number] = run
+        if run not in self.queue and run not in self.aside:
+            self.aside.append(run)
+
+    def retire(self) -> Run:
+        """The current run makes way for the next."""
+        run = self.queue.popleft()
+        self.set_aside(run)
+        return run
+
+    def tidy(self) -> None:
+        for run in self:
+            run.tidy()
+        for run in self.aside.copy():
+            if run.successor is None and run.over:
+                run.release()
+                if run.store.up_to_date:
+                    self.aside.remove(run)
+
+    def forget(self, number: int) -> None:
+        """The run is about to be deleted, so nothing of it may be written again."""
+        self._deleted.add(number)
+        if run := self.in_memory(number):
+            run.store.abandon()
+            self._elsewhere.pop(number, None)
+            self.aside = [other for other in self.aside if other is not run]
+            if run in self.queue:
+                self.queue.remove(run)
+                self.queue.extend([] if self.queue else [Run(self.around)])
+
+    def unforget(self, number: int) -> None:
+        self._deleted.discard(number)

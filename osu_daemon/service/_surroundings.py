@@ -1,0 +1,22 @@
+"""What all of a daemon's runs share."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from osu_daemon._settings import Settings
+from osu_daemon.journal._writer_thread import WriterThread
+from osu_daemon.pipeline._references import References
+from osu_daemon.service._logging import Warnings
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """`workers` do what would hold up the loop."""
+
+    settings: Settings
+    references: References
+    clock: Callable[[], float]
+    warnings: Warnings
+    writer: WriterThread
+    workers: Executor
