@@ -22,7 +22,7 @@ File = Annotated[Path, typer.Argument(help="A file or a folder of spectra.")]
 Config = Annotated[Path | None, typer.Option("--config", help="A TOML file of settings.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output file if it exists.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Out = Annotated[Path, typer.Option(help="The file to write: .npz, .h5, .mat or .csv.")]
+Out = Annotated[Path, typer.Option(help="The file to write: .npz, .h5, .mat, .csv or .xlsx.")]
 DataDir = Annotated[
     Path | None, typer.Option(help="The journal's folder.", show_default="the user's data folder")
 ]
@@ -102,6 +102,5 @@ def read_file(path: Path, hints: dict[str, Any]) -> "Recording":
             bar.stop()
     for warning in recording.warnings:
         note(printable(f"Warning: {path}: {warning}"))
-    count, channels = recording.spectra.shape
-    note(f"Read {count} spectra of {channels} channels from {path}")
+    note(printable(recording.summary))
     return recording

@@ -59,7 +59,7 @@ def unmix(
 @with_flags(hints=HINTS)
 def convert(
     file: File,
-    out: Annotated[Path, Argument(help="The file to write: .npz, .h5, .mat or .csv.")],
+    out: Annotated[Path, Argument(help="The file to write: .npz, .h5, .mat, .csv or .xlsx.")],
     force: Force = False,
     *,
     hints: dict[str, Any],

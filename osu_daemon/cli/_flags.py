@@ -37,7 +37,7 @@ HINTS = _group(
     "Reading",
     layout=(Literal["rows", "columns"], "How the spectra lie, if that is ambiguous."),
     decimal=(Literal["point", "comma"], "The decimal mark, if that is ambiguous."),
-    variable=(str, "The array that holds the spectra, if that is ambiguous."),
+    variable=(str, "The array, sheet or graph that holds the spectra, if there are several."),
     laser=(float, "The laser line in nm, to turn an axis in nm into Raman shift."),
 )
 KEYS = _group(

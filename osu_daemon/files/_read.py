@@ -1,37 +1,44 @@
 """One `read` for every format."""
 
 import io
+import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from osu_daemon.files._axes import as_raman_shift
-from osu_daemon.files._folder import read_folder
-from osu_daemon.files._recording import Decimal, FileError, Hints, Layout, Recording
-from osu_daemon.files._source import Source
+from osu_daemon.files._recording import Decimal, FileError, Floats, Hints, Layout, Recording
+from osu_daemon.files._source import Source, opened
 from osu_daemon.files._text import as_text, naming, text_encoding
-from osu_daemon.files.formats import _containers
-from osu_daemon.files.formats._arrays import check_format_version, from_arrays
+from osu_daemon.files.folders._joining import read_folder
+from osu_daemon.files.formats._excel import OLD_OFFICE, check_extent, is_workbook, read_workbook
+from osu_daemon.files.formats._foreign import refuse_foreign_binary, refuse_foreign_text
+from osu_daemon.files.formats._hdf5 import hdf5_variables
 from osu_daemon.files.formats._jcamp import is_jcamp, read_jcamp
 from osu_daemon.files.formats._labspec_xml import read_labspec_xml
+from osu_daemon.files.formats._matlab import matlab_variables
+from osu_daemon.files.formats._named_arrays import Variables, check_format_version, from_arrays
+from osu_daemon.files.formats._numpy import npy_variables, npz_variables
+from osu_daemon.files.formats._opus import OPUS, read_opus
+from osu_daemon.files.formats._sif import SIF, read_sif
 from osu_daemon.files.formats._spc import is_spc, read_spc
+from osu_daemon.files.formats._spe import is_spe, read_spe
 from osu_daemon.files.formats._wdf import read_wdf
+from osu_daemon.files.formats._witec_graph import graph_files, read_witec_graph
+from osu_daemon.files.formats._witec_project import read_witec_project
+from osu_daemon.files.formats._witec_truematch import is_truematch, read_truematch
+from osu_daemon.files.tables._layout import from_table
 from osu_daemon.files.tables._table import Table
-from osu_daemon.files.tables._vendors import from_table
 
 Progress = Callable[[float], None]
 
 _HEAD_BYTES = 4096
-_CLOSED_FORMATS = {
-    (b"LabSpec", b"NGSNextGen"): "LabSpec's own binary format; in LabSpec, export it as text",
-    (b"WIT_",): "a WITec project; export the spectra as a table, as MATLAB or as SPC",
-    (b"\xd0\xcf\x11\xe0",): "an Office file; save the sheet as CSV",
-}
+_ZIP = b"PK\x03\x04"
 
 
 def read(
@@ -49,7 +56,7 @@ def read(
         path: The file or folder.
         layout: Whether spectra lie in "rows" or "columns". Needed only if that is ambiguous.
         decimal: Whether the decimal mark is a "point" or a "comma". Likewise.
-        variable: Which array of a MATLAB, HDF5 or .npz file holds the spectra. Likewise.
+        variable: Which of the file's arrays, sheets, graphs or blocks holds the spectra.
         laser: The laser line in nm, to turn an axis in nm into Raman shift.
         progress: Called now and then with the share that has been read.
 
@@ -66,49 +73,87 @@ def read(
 
 
 def read_file(path: Path, hints: Hints, progress: Progress | None = None) -> Recording:
-    with _opened(path, progress) as (source, stream, head):
-        found = _recognise(source, stream, head, hints)
-        if source.cut_short:
-            found = replace(found, warnings=(*found.warnings, "the compressed file is cut short"))
+    with naming(path), _parsing(path, progress) as (source, stream, head):
+        found = _read_binary(stream, head, hints) or _read_text(path, source, stream, head, hints)
+        cut = ("the compressed file is cut short",) * source.cut_short
+        found = replace(found, warnings=found.warnings + cut, source=str(path))
         return found if hints.laser is None else as_raman_shift(found, hints.laser)
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
     """A result file's arrays, but for the raw spectra."""
-    with _opened(path, None) as (_, stream, head):
-        if not _containers.is_container(head):
+    with naming(path), _parsing(path, None) as (_, stream, head), ExitStack() as stack:
+        if not (found := _named_arrays(stream, head, stack)):
             raise FileError("it is not a result in .npz, .h5 or .mat")
-        with _containers.variables(stream, head) as found:
-            check_format_version(found)
-            return {name: one.load() for name, one in found.items() if name != "spectra"}
+        check_format_version(found)
+        return {name: one.load() for name, one in found.items() if name != "spectra"}
 
 
-def _recognise(source: Source, stream: io.BufferedReader, head: bytes, hints: Hints) -> Recording:
-    if _containers.is_container(head):
-        with _containers.variables(stream, head) as found:
-            return from_arrays(found, hints)
+def _named_arrays(stream: IO[bytes], head: bytes, stack: ExitStack) -> Variables | None:
+    if head.startswith(b"\x93NUMPY"):
+        return npy_variables(stream)
+    if head.startswith(_ZIP):
+        return npz_variables(stack.enter_context(zipfile.ZipFile(stream))) or None
+    if head.startswith((b"\x89HDF\r\n\x1a\n", b"MATLAB 7.3")):
+        return stack.enter_context(hdf5_variables(stream, matlab=head.startswith(b"MATLAB")))
+    return matlab_variables(stream) if head.startswith(b"MATLAB ") else None
+
+
+def _read_binary(stream: IO[bytes], head: bytes, hints: Hints) -> Recording | None:
+    with ExitStack() as stack:
+        if (variables := _named_arrays(stream, head, stack)) is not None:
+            return from_arrays(variables, hints)
+    if head.startswith(_ZIP):
+        with zipfile.ZipFile(stream) as archive:
+            if not is_workbook(archive):
+                raise FileError("it is a zip archive or a document; unpack it, or export as text")
+            check_extent(archive)
+    if head.startswith((_ZIP, OLD_OFFICE)):
+        return read_workbook(stream, hints)
     if head.startswith(b"WDF1"):
         return read_wdf(stream)
-    if is_spc(head):
-        return read_spc(stream)
-    for marks, advice in _CLOSED_FORMATS.items():
-        if head.startswith(marks) and b"\0" in head:
-            raise FileError(f"it is {advice}")
+    if head.startswith((b"WIT_PR", b"WIT_DA")):
+        return read_witec_project(stream, hints.variable)
+    if head.startswith(OPUS):
+        return read_opus(stream, hints.variable)
+    if head.startswith(SIF):
+        return read_sif(stream)
+    if is_spe(head):
+        return read_spe(stream, hints.variable)
+    refuse_foreign_binary(head)
+    return read_spc(stream) if is_spc(head) else None
+
+
+def _read_text(
+    path: Path, source: Source, stream: IO[bytes], head: bytes, hints: Hints
+) -> Recording:
     start = head.decode(text_encoding(head), "ignore")
     text = as_text(stream, head)
     if "<LSX_Data" in start:
         return read_labspec_xml(text)
+    refuse_foreign_text(start)
     if is_jcamp(start):
         return read_jcamp(text)
+    if is_truematch(start):
+        return read_truematch(text, hints.decimal)
+    if parts := graph_files(path, start):
+        return read_witec_graph(*parts, lambda part: _column_of(part, hints))
     table = Table(text, hints.decimal, lambda: hints.growing or source.cut_short)
     return from_table(table, hints.layout)
 
 
+def _column_of(path: Path, hints: Hints) -> Floats:
+    with _parsing(path, None) as (_, stream, head):
+        decimal = hints.decimal or ("point" if b"." in head else "comma")
+        table = Table(as_text(stream, head), decimal, lambda: hints.growing)
+        if table.width > 1:
+            raise FileError(f"{path.name} should hold one column of numbers")
+        return table.values()[:, 0]
+
+
 @contextmanager
-def _opened(
-    path: Path, progress: Progress | None
-) -> Iterator[tuple[Source, io.BufferedReader, bytes]]:
-    with naming(path), path.open("rb") as file, np.errstate(all="ignore"):
+def _parsing(path: Path, progress: Progress | None) -> Iterator[tuple[Source, IO[bytes], bytes]]:
+    with opened(path) as file, np.errstate(all="ignore"):
         source = Source(file, progress)
         stream: Any = io.BufferedReader(source, 2**20)
         head = stream.read(_HEAD_BYTES)

@@ -1,7 +1,7 @@
 """What every reader returns."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ Layout = Literal["rows", "columns"]
 Decimal = Literal["point", "comma"]
 
 MAX_VALUES = 2**30
+_MOST_LISTED = 8
 
 
 class FileError(ValueError):
@@ -41,8 +42,10 @@ class Recording:
         positions: [N, 2] or [N, 3], if the file has them.
         times: [N], in seconds, if the file has them.
         names: [N], if the file names its spectra.
-        warnings: What the reader had to leave out.
+        warnings: What the reader had to drop, mend or assume.
         appendable: Whether more lines in the file would be more spectra, and not more channels.
+        left_out: The columns and other parts that are not spectra, such as a dark reading.
+        source: The file or folder.
     """
 
     spectra: Floats
@@ -53,6 +56,23 @@ class Recording:
     names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     appendable: bool = False
+    left_out: tuple[str, ...] = ()
+    source: str = ""
+
+    @property
+    def summary(self) -> str:
+        """One line that says what was taken, so that a user can see that it is what they meant."""
+        count, channels = self.spectra.shape
+        taken = f"{count} {'spectrum' if count == 1 else 'spectra'} of {channels} channels"
+        span = f"{self.axis[0]:g} to {self.axis[-1]:g} {self.axis_unit or '(no unit given)'}"
+        width = 0 if self.positions is None else self.positions.shape[1]
+        facts = [
+            "no axis" if self.axis_unit == "channel" else span,
+            f"positions ({', '.join('xyz'[:width])})" if width else "no positions",
+            *(["times"] if self.times is not None else []),
+        ]
+        line = f"Read {taken}{self.source and ' from '}{self.source}: {', '.join(facts)}"
+        return f"{line}; left out {listed(self.left_out)}" if self.left_out else line
 
 
 def recording(
@@ -65,6 +85,7 @@ def recording(
     names: Sequence[str] = (),
     warnings: tuple[str, ...] = (),
     appendable: bool = False,
+    left_out: Iterable[str] = (),
 ) -> Recording:
     """Check that the parts fit together. A map [rows, columns, L] is unfolded row by row."""
     if not 1 <= spectra.ndim <= 3:
@@ -93,8 +114,34 @@ def recording(
         positions, warnings = None, (*warnings, "some positions are empty, so none are used")
     if times is not None and not np.isfinite(times).all():
         times, warnings = None, (*warnings, "some times are empty, so none are used")
-    names = tuple(names) if len(names) == count and all(names) else ()
-    return Recording(spectra, axis, axis_unit, positions, times, names, warnings, appendable)
+    named = len(names) == count and any(names)
+    names = tuple(name or str(row) for row, name in enumerate(names, 1)) if named else ()
+    left_out = tuple(dict.fromkeys(left_out))
+    return Recording(
+        spectra, axis, axis_unit, positions, times, names, warnings, appendable, left_out
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few of these names, for a message."""
+    rest = len(names) - _MOST_LISTED
+    shown = ", ".join(name[:60] for name in names[:_MOST_LISTED])
+    return f"{shown} and {rest} more" if rest > 0 else shown
+
+
+def choose_largest(
+    sizes: Mapping[str, int], wanted: str | None, kind: str
+) -> tuple[str, tuple[str, ...]]:
+    """Which of a file's sheets or graphs to read, and a warning if there was a choice."""
+    if wanted is None:
+        name = max(sizes, key=sizes.__getitem__)
+        others = listed([repr(other) for other in sizes if other != name])
+        warning = f"took the largest {kind}, {name!r}; pick another with --variable from: {others}"
+        return name, (warning,) if others else ()
+    if wanted not in sizes:
+        choices = listed([repr(name) for name in sizes])
+        raise FileError(f"it has no {kind} {wanted!r}; pick one with --variable from: {choices}")
+    return wanted, ()
 
 
 def positions_from(columns: Mapping[str, Floats], count: int) -> Floats | None:
@@ -105,9 +152,27 @@ def positions_from(columns: Mapping[str, Floats], count: int) -> Floats | None:
     return np.column_stack([columns.get(name, np.zeros(count)) for name in names])
 
 
+def position_at(coordinates: Mapping[str, float], count: int = 1) -> Floats | None:
+    """The same for spectra that were all measured at one place."""
+    return positions_from({name: np.full(count, at) for name, at in coordinates.items()}, count)
+
+
+def rows_of(whole: Recording, rows: np.ndarray) -> Recording:
+    """The spectra with these numbers."""
+    return replace(
+        whole,
+        spectra=whole.spectra[rows],
+        positions=None if whole.positions is None else whole.positions[rows],
+        times=None if whole.times is None else whole.times[rows],
+        names=tuple(whole.names[row] for row in rows) if whole.names else (),
+    )
+
+
 def usable_rows(spectra: Floats) -> NDArray[np.bool_]:
-    """The spectra that are neither all zero nor have an empty cell."""
-    return np.asarray(np.isfinite(spectra).all(axis=1) & spectra.any(axis=1))
+    """The spectra that are not blank, and have no gap but in channels that are always empty."""
+    there = np.isfinite(spectra)
+    lit = (there & (spectra != 0)).any(axis=1)
+    return np.asarray(lit & (there | np.isnan(spectra)[lit].all(axis=0)).all(axis=1))
 
 
 def send_row(send: Callable[..., object], source: Recording, row: int) -> None:

@@ -1,13 +1,18 @@
-"""A file's bytes, unpacked if it is compressed."""
+"""A file's bytes, unpacked if it is compressed, and read without getting in its owner's way."""
 
 import bz2
 import gzip
 import io
 import lzma
 import os
+import shutil
+import sys
 import zlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Any
 
 from osu_daemon.files._recording import FileError
 
@@ -17,19 +22,66 @@ _PACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"BZh9": bz2.open,
 }
 _MOST_UNPACKED = 2**35
+# A file up to this size is read in one go and closed before it is parsed.
+_MOST_AT_ONCE = 2**25
+
+if sys.platform == "win32":
+    import ctypes
+    import msvcrt
+    from ctypes import wintypes
+
+    _GENERIC_READ, _SHARE_READ_WRITE_DELETE, _OPEN_EXISTING = 0x80000000, 7, 3
+    _create_file = ctypes.WinDLL("kernel32", use_last_error=True).CreateFileW
+    _create_file.restype = wintypes.HANDLE
+    _create_file.argtypes = (
+        *(wintypes.LPCWSTR, wintypes.DWORD, wintypes.DWORD, wintypes.LPVOID),
+        *(wintypes.DWORD, wintypes.DWORD, wintypes.HANDLE),
+    )
+
+    def _open_shared(path: str, flags: int) -> int:
+        """Python's own `open` would stop the instrument from renaming or deleting the file."""
+        handle = _create_file(
+            path, _GENERIC_READ, _SHARE_READ_WRITE_DELETE, None, _OPEN_EXISTING, 0, None
+        )
+        if handle == wintypes.HANDLE(-1).value:
+            raise ctypes.WinError(ctypes.get_last_error())
+        return msvcrt.open_osfhandle(handle, os.O_RDONLY | os.O_NOINHERIT)
+
+else:
+    _open_shared = os.open
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    with open(os.fspath(path), "rb", opener=_open_shared) as file:
+        if os.fstat(file.fileno()).st_size > _MOST_AT_ONCE:
+            yield file
+            return
+        content = file.read(_MOST_AT_ONCE + 1)
+    yield io.BytesIO(content)
+
+
+@contextmanager
+def on_disk(stream: IO[bytes]) -> Iterator[Path]:
+    """A copy, for a library that wants to open the file itself."""
+    with TemporaryDirectory(prefix="osu-") as folder:
+        with (path := Path(folder, "copy")).open("wb") as file:
+            shutil.copyfileobj(stream, file)
+        yield path
 
 
 class Source(io.RawIOBase):
     """Reports the share read to `progress`. A packed file that is cut short just ends, and says so
     in `cut_short`."""
 
-    def __init__(self, file: io.BufferedReader, progress: Callable[[float], None] | None) -> None:
+    def __init__(self, file: IO[bytes], progress: Callable[[float], None] | None) -> None:
         self.cut_short = False
         self._file, self._progress = file, progress
-        self._size = os.fstat(file.fileno()).st_size
-        head = file.peek(8)
+        head = file.read(8)
+        self._size = file.seek(0, io.SEEK_END)
+        file.seek(0)
         packers = [packer for mark, packer in _PACKERS.items() if head.startswith(mark)]
-        self._stream = packers[0](file) if packers else file
+        self._stream: Any = packers[0](file) if packers else file
 
     def readable(self) -> bool:
         return True

@@ -5,9 +5,10 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO
 
 from osu_daemon.files._recording import FileError
+from osu_daemon.files._source import opened
 
 _TEXT_BYTES = bytes(range(32, 256)) + b"\t\n\r\f\x1a"
 _MARKS = (
@@ -27,7 +28,7 @@ codecs.register_error("osu-cp1252", _as_cp1252)
 
 
 class UnreadableError(FileError):
-    """The system would not hand the file over, which may pass."""
+    """The file is locked, or a part of it is not there, which may pass."""
 
 
 @contextmanager
@@ -59,7 +60,7 @@ def text_encoding(head: bytes) -> str:
     return encoding or "utf-8-sig"
 
 
-def as_text(stream: io.BufferedReader, head: bytes) -> TextIO:
+def as_text(stream: IO[bytes], head: bytes) -> TextIO:
     """Decode as UTF-8, UTF-16 or UTF-32, with cp1252 for bytes that are none of these."""
     encoding = text_encoding(head)
     return io.TextIOWrapper(stream, encoding, "osu-cp1252" if "8" in encoding else "replace")
@@ -67,8 +68,10 @@ def as_text(stream: io.BufferedReader, head: bytes) -> TextIO:
 
 def read_text(path: Path, most: int) -> str:
     """A whole small file, of at most `most` characters."""
-    with naming(path), path.open("rb") as stream:
-        text = as_text(stream, stream.peek(4096)[:4096]).read(most + 1)
+    with naming(path), opened(path) as stream:
+        head = stream.read(4096)
+        stream.seek(0)
+        text = as_text(stream, head).read(most + 1)
         if len(text) > most:
             raise FileError(f"it is longer than {most:,} characters; is it the right file?")
     return text.rstrip("\x1a")

@@ -1,8 +1,9 @@
 """Writing results: whole or not at all, and never over a file unasked."""
 
 import csv
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,14 @@ import numpy as np
 from osu_daemon import _version
 from osu_daemon.files._extras import optional
 from osu_daemon.files._recording import FileError, Recording
+from osu_daemon.files._result_tables import SIDE_TABLES, Arrays, tables_of
 from osu_daemon.files._text import naming
 
 FORMAT_VERSION = 1
 
-Arrays = Mapping[str, Any]
-
-_CSV_PARTS = ("pure_spectra", "spectra", "info")
 _MAT_BYTES = 2**31
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_LIBRARIES = {".h5": "h5py", ".hdf5": "h5py", ".xlsx": "xlsxwriter"}
 
 
 def check_target(path: Path, overwrite: bool, suffixes: Iterable[str] = ()) -> None:
@@ -30,9 +31,9 @@ def check_target(path: Path, overwrite: bool, suffixes: Iterable[str] = ()) -> N
             raise FileError(f"the name must end in {' or '.join(allowed)}")
         if not path.parent.is_dir():
             raise FileError(f"there is no folder {path.parent}")
-        if suffix in (".h5", ".hdf5"):
-            optional("h5py")
-        siblings = [_sibling(path, part) for part in _CSV_PARTS if suffix == ".csv"]
+        if suffix in _LIBRARIES:
+            optional(_LIBRARIES[suffix])
+        siblings = [_sibling(path, part) for part in SIDE_TABLES if suffix == ".csv"]
         for target in (path, *siblings):
             if target.exists() and not overwrite:
                 which = "it" if target == path else target.name
@@ -53,7 +54,10 @@ def write(path: Path, arrays: Arrays, overwrite: bool) -> None:
 
 def description(recording: Recording) -> dict[str, Any]:
     """What goes with a recording's spectra, and with their results."""
-    return {name: getattr(recording, name) for name in ("axis", "axis_unit", "positions", "times")}
+    arrays = {
+        name: getattr(recording, name) for name in ("axis", "axis_unit", "positions", "times")
+    }
+    return arrays | ({"spectrum_names": np.array(recording.names)} if recording.names else {})
 
 
 @contextmanager
@@ -97,52 +101,47 @@ def _write_mat(path: Path, arrays: Arrays) -> None:
 
 
 def _write_csv(path: Path, arrays: Arrays) -> None:
-    """One row for each spectrum, with the pure spectra, raw spectra and settings beside it."""
-    names = [str(name) for name in arrays.get("names", ())]
-    unit = arrays.get("axis_unit", "")
-    columns: list[tuple[str, Any]] = [("seq", arrays.get("seq")), ("time", arrays.get("times"))]
-    columns += zip("xyz", np.transpose(arrays.get("positions", [])), strict=False)
-    labels = [column for column in columns if column[1] is not None]
-    if "spectra" in arrays:
-        header = [name for name, _ in labels] + arrays.get("raw_axis", arrays["axis"]).tolist()
-        rows = zip(arrays["spectra"], *(values for _, values in labels), strict=True)
-        _write_table(
-            _sibling(path, "spectra") if names else path,
-            header,
-            ([*about, *spectrum.tolist()] for spectrum, *about in rows),
-        )
-    if names:
-        results = [
-            *zip(names, arrays["concentrations"].T, strict=True),
-            *zip(
-                (f"error of {n}" for n in names),
-                np.transpose(arrays.get("errors", [])),
-                strict=False,
-            ),
-            *((name, arrays[name]) for name in ("scale", "residual", "flags")),
-        ]
-        _write_columns(path, labels + results)
-        pure = [
-            (f"axis ({unit})" if unit else "axis", arrays["axis"]),
-            *zip(names, arrays["pure_spectra"], strict=True),
-            *zip((f"std of {name}" for name in names), arrays.get("std", []), strict=False),
-        ]
-        _write_columns(_sibling(path, "pure_spectra"), pure)
-    facts = [(name, value) for name, value in arrays.items() if np.ndim(value) == 0]
-    _write_table(_sibling(path, "info"), ["name", "value"], facts)
+    """The first table goes to `path`, and the others beside it."""
+    for number, table in enumerate(tables_of(arrays)):
+        target = _sibling(path, table.name) if number else path
+        # The byte-order mark is what makes Excel read UTF-8.
+        with (
+            replacing(target) as partial,
+            partial.open("w", encoding="utf-8-sig", newline="") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerows(map(spreadsheet_cell, row) for row in table.with_header())
 
 
-def _write_columns(path: Path, columns: list[tuple[str, Any]]) -> None:
-    rows = zip(*(np.asarray(values).tolist() for _, values in columns), strict=True)
-    _write_table(path, [name for name, _ in columns], rows)
+def _write_xlsx(path: Path, arrays: Arrays) -> None:
+    """A sheet for each table."""
+    xlsxwriter, tables = optional("xlsxwriter"), tables_of(arrays)
+    for table in tables:
+        if table.count >= _SHEET_ROWS or len(table.header) > _SHEET_COLUMNS:
+            raise FileError(
+                f"{table.name} would have {table.count:,} rows of {len(table.header):,} columns, "
+                f"and a sheet holds {_SHEET_ROWS:,} of {_SHEET_COLUMNS:,}; save as .csv or .npz"
+            )
+    with replacing(path) as partial, partial.open("wb") as stream:
+        book = xlsxwriter.Workbook(stream, {"constant_memory": True, "use_zip64": True})
+        for table in tables:
+            sheet = book.add_worksheet(table.name)
+            sheet.freeze_panes(1, 0)
+            for row, cells in enumerate(table.with_header()):
+                for column, value in enumerate(cells):
+                    _write_cell(sheet, row, column, value)
+        try:
+            book.close()
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None
 
 
-def _write_table(path: Path, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
-    # The byte-order mark is what makes Excel read UTF-8.
-    with replacing(path) as partial, partial.open("w", encoding="utf-8-sig", newline="") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(map(spreadsheet_cell, header))
-        writer.writerows(map(spreadsheet_cell, row) for row in rows)
+def _write_cell(sheet: Any, row: int, column: int, value: Any) -> None:
+    """Text is written as text, so that Excel never takes it for a formula or a link."""
+    if isinstance(value, str) or math.isinf(value):
+        sheet.write_string(row, column, str(value))
+    elif not math.isnan(value):
+        sheet.write_number(row, column, value)
 
 
 def spreadsheet_cell(value: Any) -> Any:
@@ -163,4 +162,5 @@ _WRITERS: dict[str, Callable[[Path, Arrays], None]] = {
     ".hdf5": _write_hdf5,
     ".mat": _write_mat,
     ".csv": _write_csv,
+    ".xlsx": _write_xlsx,
 }

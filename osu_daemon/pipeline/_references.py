@@ -123,14 +123,21 @@ def _from_file(path: Path) -> list[Reference]:
     if count == 1 and path.stem.count("__") > 1:  # RRUFF's file names are long
         names = recording.names or names
     axis = None if recording.axis_unit == "channel" else recording.axis
-    return [
-        Reference(name, _usable(str(path), values), axis)
-        for name, values in zip(names, recording.spectra, strict=True)
-    ]
+    references = []
+    for name, row in zip(names, recording.spectra, strict=True):
+        values = _usable(f"{path}: {name}" if count > 1 else str(path), row)
+        # The columns of a library may differ in length, and each keeps its own part of the axis.
+        there = slice(None) if axis is None else ~np.isnan(values)
+        references.append(Reference(name, values[there], None if axis is None else axis[there]))
+    return references
 
 
 def _usable(name: str, values: Any) -> Floats:
+    """The spectrum, checked. Channels that it lacks stay NaN."""
     try:
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and np.isnan(values).any():
+            gaps = np.isnan(values)
+            return np.where(gaps, np.nan, checked(np.where(gaps, 0, values), 1, None))
         return checked(values, 1, None)
     except UnmixingError as error:
         raise UnmixingError(f"{name}: {error}") from None

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from osu_daemon.files._axes import same_axis
-from osu_daemon.files._folder import natural_key
+from osu_daemon.files._file_names import natural_key
 from osu_daemon.files._read import read_file
 from osu_daemon.files._recording import FileError, Hints, Recording, usable_rows
+from osu_daemon.files._resampling import same_axis
 from osu_daemon.files._text import UnreadableError
 from osu_daemon.watch._record import Parcel, WatchState
 from osu_daemon.wire._publisher import new_run_id

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from osu_daemon import read
 from osu_daemon.unmixing import metrics
+from tests.files.tables.layouts import labelled, made, text
 from tests.support import mixtures, run, unmixed
 
 SPECTRA, _ = mixtures()
@@ -29,6 +31,21 @@ def test_convert_replaces_a_file_only_when_asked(tmp_path):
     assert out.read_text() == "precious"
     run("osu", "convert", tmp_path / "in.npy", out, "--force")
     assert_array_equal(np.load(out)["spectra"], SPECTRA)
+
+
+@pytest.mark.parametrize("ending", ["npz", "csv", "xlsx"])
+def test_convert_says_what_it_took_and_keeps_names_and_positions(tmp_path, ending):
+    data = made(3, 16)
+    rows = labelled(data, [data.names, *data.positions.T, [7, 7, 8]])
+    (tmp_path / "in.csv").write_text(text([["sample", "x", "y", "pH", *data.axis], *rows]))
+    said = run("osu", "convert", "in.csv", f"out.{ending}", cwd=tmp_path).stderr
+    assert said == (
+        "Read 3 spectra of 16 channels from in.csv: 200.5 to 1800.25 (no unit given), "
+        "positions (x, y); left out pH\n"
+    )
+    found = read(tmp_path / f"out.{ending}")
+    for name in ("spectra", "axis", "positions", "names"):
+        assert_array_equal(getattr(found, name), getattr(data, name))
 
 
 @pytest.mark.parametrize(

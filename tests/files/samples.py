@@ -5,7 +5,10 @@ import struct
 
 import h5py
 import numpy as np
+import openpyxl
+import xlwt
 from scipy.io import savemat
+from witio.tag import WitTag, write_bytes
 
 AXIS = np.linspace(1800.5, 244.25, 16)
 SPECTRA = np.random.default_rng(0).integers(100, 9000, (6, 16)) + 0.25
@@ -137,9 +140,9 @@ def matlab(**arrays):
     return stream.getvalue()
 
 
-def witec_struct():
+def witec_struct(scale=(), unit=""):
     scales = np.empty((2, 2), object)
-    scales[0, 0], scales[0, 1] = np.zeros(0), ""
+    scales[0, 0], scales[0, 1] = np.array(scale, dtype=float), unit
     scales[1, 0], scales[1, 1] = AXIS, "nm"
     return matlab(Map={"name": "Map", "data": SPECTRA, "axisscale": scales})
 
@@ -152,9 +155,152 @@ def hdf5(arrays, matlab=False):
     return head + stream.getvalue()[len(head) :]
 
 
+def xlsx(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(list(row))
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def xls(rows):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sheet1")
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value)
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+# The polynomial in the pixel's number, from 1, that gives AXIS.
+LINE = (2 * AXIS[0] - AXIS[1], AXIS[1] - AXIS[0])
+
+
+def spe(footer="", frames=None, version=2.2):
+    frames = SPECTRA.astype("<f4").tobytes() if frames is None else frames
+    header = bytearray(4100)
+    fields = {42: ("H", 16), 656: ("H", 1), 1446: ("i", 6), 1992: ("f", version)}
+    fields |= {678: ("Q", 4100 + len(frames)), 2996: ("I", 0x01234567)}
+    fields |= {3098: ("4B", 1, 4, 4, 1), 3263: ("2d", *LINE)}
+    for offset, (kind, *values) in fields.items():
+        struct.pack_into(f"<{kind}", header, offset, *values)
+    return bytes(header) + frames + footer.encode()
+
+
+def lightfield_spe():
+    """A region that is binned by two and starts at pixel 4, with a time stamp after each frame."""
+    sensor = np.r_[[0] * 4, np.repeat(AXIS, 2) + [1, -1] * 16]
+    footer = f"""<SpeFormat xmlns="http://www.princetoninstruments.com/spe/2009">
+    <DataFormat><DataBlock type="Frame" count="6" size="64" stride="72">
+    <DataBlock type="Region" calibrations="3" width="16" height="1" size="64" stride="64"/>
+    </DataBlock></DataFormat><MetaFormat><MetaBlock><TimeStamp bitDepth="64" resolution="1000"
+    absoluteTime="1970-01-01T01:00:00.0000000+01:00"/></MetaBlock></MetaFormat><Calibrations>
+    <WavelengthMapping><Wavelength>{",".join(map(str, sensor))}</Wavelength></WavelengthMapping>
+    <SensorMapping id="3" x="4" xBinning="2"/></Calibrations></SpeFormat>"""
+    stamps = (struct.pack("<q", round(1000 * time)) for time in TIMES)
+    frames = b"".join(s.astype("<f4").tobytes() + t for s, t in zip(SPECTRA, stamps, strict=True))
+    return spe(footer, frames, version=3)
+
+
+def sif():
+    settings = "65547 0 0 1 0 -60 " + " " * 10 + "0 1 1 1 1 \0 2.5 " + "0 " * 25 + "\n"
+    camera = "DU420\n16 1 1\nf \n65538 1\nu\n65538 " + " " * 8 + "0 0\n"
+    calibration = f"65539 {LINE[0]} {LINE[1]} 0 0\n" + "0 1 0 0\n" * 2 + "785\n422\n13\n13\n"
+    names = "10\nWavelength6\nCounts5\nPixel"
+    image = "65541 1 1 16 1 6 1 96 16\n65538 1 1 16 1 1 1 0\n" + "0\n" * 7
+    header = f"Andor Technology Multi-Channel File\n65538 1\n{settings}{camera}{calibration}"
+    return (header + names + image).encode() + SPECTRA.astype("<f4").tobytes()
+
+
+def opus():
+    """A Raman spectrum, and the single channel that it came from."""
+
+    def status():
+        numbers = {"DPF": 1, "NPT": 16, "FXV": AXIS[0], "LXV": AXIS[-1], "CSF": 1.0}
+        entries = [
+            struct.pack("<4shhi", key.encode(), 0, 2, value)
+            if isinstance(value, int)
+            else struct.pack("<4shhd", key.encode(), 1, 4, value)
+            for key, value in numbers.items()
+        ]
+        return b"".join(entries) + struct.pack("<4shh4s4s4x", b"DXU", 3, 2, b"WN", b"END")
+
+    blocks = []
+    for kind, values in ((0x0407, SPECTRA[1]), (0x280F, SPECTRA[0])):
+        blocks += [(kind, values.astype("<f4").tobytes()), (kind + 0x10, status())]
+    start, directory = 24 + 12 * 5, b""
+    for kind, block in blocks:
+        directory += struct.pack("<3i", kind, len(block) // 4, start)
+        start += len(block)
+    header = b"\n\n\xfe\xfe" + struct.pack("<d3i", 920622, 24, 5, 4)
+    return header + directory + bytes(12) + b"".join(block for _, block in blocks)
+
+
+def witec_project(lines_measured=(True, True)):
+    """A map of 3 by 2 points, 0.5 µm apart, and a single spectrum."""
+
+    def tag(name, value):
+        if isinstance(value, dict):
+            return WitTag(name, 0, children=[tag(*item) for item in value.items()])
+        if isinstance(value, str):
+            return WitTag(name, 9, value)
+        array = np.ravel(value)
+        return WitTag(name, {"f": 2, "i": 5, "u": 7, "b": 8}[array.dtype.kind], array)
+
+    def graph(cube, **more):
+        data = {"DataType": 10, "Data": np.frombuffer(cube.tobytes(), "u1")}
+        sizes = dict(zip(("SizeX", "SizeY", "SizeGraph"), cube.shape, strict=True))
+        return {**sizes, "XTransformationID": 3, "GraphData": data, **more}
+
+    cube = SPECTRA.reshape(2, 3, 16).transpose(1, 0, 2)
+    view = {"ModelOrigin": np.zeros(3), "WorldOrigin": [7.0, 8.0, 0.0]}
+    view |= {"Scale": np.eye(3) / 2, "Rotation": np.eye(3)}
+    polynomial = {"SpectralTransformationType": 0, "Polynom": [AXIS[0], LINE[1], 0]}
+    entries = [
+        ("TDGraph", "Spot", graph(SPECTRA[None, 5:])),
+        ("TDGraph", "Map", graph(cube, SpaceTransformationID=4, LineValid=lines_measured)),
+        ("TDSpectralTransformation", "", polynomial),
+        ("TDSpaceTransformation", "", {"ViewPort3D": view}),
+    ]
+    data = {}
+    for i, (kind, caption, payload) in enumerate(entries):
+        data[f"DataClassName {i}"] = kind
+        data[f"Data {i}"] = {"TData": {"ID": i + 1, "Caption": caption}, kind: payload}
+    return write_bytes(b"WIT_PR06", tag("WITec Project", {"Version": 7, "Data": data}))
+
+
+def truematch():
+    blocks = (
+        f"[SpectrumHeader]\nTitle = Particle {i}\nSpectrumSize = 16\nXDataKind = nm\n\n"
+        f"[SampleMetaData]\nLength = 26.4\n\n[SpectrumData]\n{lines(*np.c_[AXIS, spectrum])}\n"
+        for i, spectrum in enumerate(SPECTRA)
+    )
+    return ("[WITEC_TRUEMATCH_ASCII_HEADER]\nVersion = 1.0\n\n" + "".join(blocks)).encode()
+
+
+def npy(array):
+    np.save(stream := io.BytesIO(), array)
+    return stream.getvalue()
+
+
 # name: (bytes, spectra)
 BINARIES = {
     "wdf": (wdf(), 6),
+    "xlsx": (xlsx(Notes=[["Tablet 7"]], Data=[["Title"], [], *np.c_[AXIS, SPECTRA.T]]), 6),
+    "xls": (xls([["x", "y", *AXIS], *np.c_[PLACES, SPECTRA]]), 6),
+    "spe 2": (spe(), 6),
+    "spe 3": (lightfield_spe(), 6),
+    "sif": (sif(), 6),
+    "opus": (opus(), 1),
+    "witec project": (witec_project(), 6),
+    "truematch": (truematch(), 6),
+    "npy with an axis column": (npy(np.c_[AXIS, SPECTRA[0]]), 1),
+    "npy with an axis row": (npy(np.r_[[AXIS], SPECTRA]), 6),
+    "matlab with an axis column": (matlab(data=np.c_[AXIS, SPECTRA.T]), 6),
     "spc": (spc(), 6),
     "old spc": (old_spc(), 1),
     "jcamp": (jcamp(), 1),

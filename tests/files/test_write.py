@@ -3,8 +3,9 @@ import sys
 
 import h5py
 import numpy as np
+import openpyxl
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 from osu_daemon import FileError, read
@@ -61,6 +62,28 @@ def test_csv_keeps_numbers_exact_and_text_as_text(tmp_path):
     assert ["run", "'@cmd"] in table("r.info.csv")
     assert_array_equal(read(tmp_path / "r.pure_spectra.csv").spectra, ARRAYS["pure_spectra"])
     assert_array_equal(read(tmp_path / "r.spectra.csv").spectra, ARRAYS["spectra"])
+
+
+def test_a_workbook_has_the_tables_of_the_csv_files_with_no_formula(tmp_path):
+    arrays = ARRAYS | {"scale": np.array([1, np.nan, np.inf]), "spectrum_names": ["a", "=b", "c"]}
+    write(tmp_path / "r.xlsx", arrays, False)
+    book = openpyxl.load_workbook(tmp_path / "r.xlsx")
+    assert book.sheetnames == ["concentrations", "pure_spectra", "spectra", "info"]
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
+    columns = {name: list(cells) for name, *cells in zip(*book.active.values, strict=True)}
+    assert (columns["name"], columns["scale"]) == (["a", "=b", "c"], [1, None, "inf"])
+    assert_allclose(columns[NAMES[0]], ARRAYS["concentrations"][:, 0], rtol=1e-15)
+    assert ("format_version", 1) in book["info"].values
+    found = read(tmp_path / "r.xlsx", variable="spectra")
+    assert_allclose(found.spectra, ARRAYS["spectra"], rtol=1e-15)
+
+
+def test_more_than_a_sheet_holds_is_refused_whole(tmp_path):
+    with pytest.raises(FileError, match=r"16,384; save as \.csv"):
+        write(
+            tmp_path / "r.xlsx", {"spectra": np.ones((1, 20_000)), "axis": np.arange(20_000)}, False
+        )
+    assert not list(tmp_path.iterdir())
 
 
 def test_no_part_of_a_csv_export_is_replaced_unasked(tmp_path):

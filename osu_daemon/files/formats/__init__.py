@@ -1,1 +1,1 @@
-"""One module for each binary or tagged format."""
+"""One module for each format that is not a plain table."""

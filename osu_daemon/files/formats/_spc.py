@@ -8,13 +8,24 @@ from typing import IO
 
 import numpy as np
 
-from osu_daemon.files._recording import FileError, Floats, Recording, check_size, recording
+from osu_daemon.files._facts import facts_in, stage_position
+from osu_daemon.files._recording import (
+    FileError,
+    Floats,
+    Recording,
+    check_size,
+    position_at,
+    positions_from,
+    recording,
+)
 
 _NEW, _OLD = 0x4B, 0x4D
 _SHORTS, _MULTIPLE, _OWN_AXES, _EXPLICIT_AXIS = 0x01, 0x04, 0x40, 0x80
 _FLOATS = -128
 _UNITS = {1: "cm-1", 3: "nm", 13: "cm-1", 14: "eV", 16: "channel", 17: "channel"}
 _SECONDS = {4: 1.0, 5: 60.0, 23: 1e-3, 29: 3600.0}
+_MICROMETRES = {2: 1.0, 3: 1e-3, 26: 1e6, 27: 1e4, 28: 1e3}
+_LOG_OFFSET, _LONGEST_LOG = 248, 2**16
 
 
 def is_spc(head: bytes) -> bool:
@@ -61,14 +72,30 @@ def read_spc(stream: IO[bytes]) -> Recording:
         check_size(len(spectra) * points)
         at = start + width * points
     short = planned is not None and len(spectra) < planned
-    timed = z_unit in _SECONDS and len(set(levels)) > 1
+    stepped = len(set(levels)) > 1
+    if stepped and z_unit in _MICROMETRES:  # a depth profile or a line scan
+        positions = positions_from({"z": _MICROMETRES[z_unit] * np.array(levels)}, len(levels))
+    else:
+        positions = (
+            position_at(stage_position(_log(data))) if len(spectra) == 1 and not old else None
+        )
     return recording(
         np.array(spectra),
         axis,
         _UNITS.get(unit, ""),
-        times=_SECONDS[z_unit] * np.array(levels) if timed else None,
+        positions=positions,
+        times=_SECONDS[z_unit] * np.array(levels) if stepped and z_unit in _SECONDS else None,
         warnings=(f"it ends after {len(spectra)} of {planned} spectra",) * short,
     )
+
+
+def _log(data: bytes) -> dict[str, str]:
+    """The block of "key=value" lines at the end, where Kaiser notes the stage's position."""
+    (start,) = struct.unpack_from("<I", data, _LOG_OFFSET)
+    if not 0 < start <= len(data) - 12:
+        return {}
+    start += struct.unpack_from("<I", data, start + 8)[0]
+    return facts_in(data[start : start + _LONGEST_LOG].decode("latin-1").strip("\0").splitlines())
 
 
 def _floats(data: bytes, count: int, at: int) -> Floats:

@@ -5,17 +5,20 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from osu_daemon.files._recording import Decimal, FileError
 
-COMMENT = ("#", "%", "//")
-_MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"])
+# A spreadsheet's error, such as #VALUE!, is no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")
+_MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"])
 _SPELLINGS = str.maketrans({"\u2212": "-", "\xa0": None, "\u202f": None, "\u2019": None, "'": None})
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*(?<!,)|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.I | re.A)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d*)?") for mark in ".,"}
 _SPACED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
 _SNIFFED_CHARACTERS = 2000
+_SNIFFED_LINES = 100
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """The cell's value: NaN if it is empty or says so, and None if it is text."""
+        if not self.decimal_comma and "_" not in cell:
+            with suppress(ValueError):
+                return float(cell)
         if cell.lower() in _MISSING:
             return math.nan
         cell = _plain(cell)
@@ -51,18 +57,33 @@ class Dialect:
             return None
 
 
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
 def sniff(lines: Sequence[str], decimal: Decimal | None) -> Dialect:
     """The dialect that makes numbers of most of these lines."""
-    starts = [line[:_SNIFFED_CHARACTERS] for line in lines if not line.startswith(COMMENT)]
-    found = {
-        separator: _numbers(starts, Dialect(separator)) for separator in ("\t", ";", "|", ",", None)
-    }
+    starts = [_start(line) for line in lines if not is_comment(line)]
+    some = starts[:: -(len(starts) // _SNIFFED_LINES + 1)]
+    found = {mark: len(_numbers(some, Dialect(mark))) for mark in ("\t", ";", "|", ",", None)}
+    if decimal == "comma" and not any('"' in line or ", " in line for line in some):
+        del found[","]
     # Spaces separate only if nothing else does, for they may also group thousands.
-    if any(len(found[mark]) > len(starts) for mark in "\t;|"):
+    if any(found[mark] > len(some) for mark in "\t;|"):
         del found[None]
-    separator = max(found, key=lambda mark: len(found[mark]))
-    comma = decimal == "comma" if decimal else _has_decimal_comma(found[separator], separator)
-    return Dialect(separator, comma)
+    separator = max(found, key=found.__getitem__)
+    if decimal:
+        return Dialect(separator, decimal == "comma")
+    commas = any("," in line and (separator != "," or '"' in line) for line in starts)
+    numbers = _numbers(starts, Dialect(separator)) if commas else []
+    return Dialect(separator, _has_decimal_comma(numbers, separator))
+
+
+def _start(line: str) -> str:
+    """The start of a long line, without the number that the cut would go through."""
+    if len(line) <= _SNIFFED_CHARACTERS:
+        return line
+    return re.sub(r"[.,]?\d*$", "", line[:_SNIFFED_CHARACTERS])
 
 
 def _plain(cell: str) -> str:
@@ -71,7 +92,7 @@ def _plain(cell: str) -> str:
 
 
 def _numbers(lines: Sequence[str], dialect: Dialect) -> list[str]:
-    """The cells that look like numbers, from lines where those are not the lesser part."""
+    """The cells that look like numbers, from lines that are more than prose with a number in it."""
     found = []
     for line in lines:
         cells = [_plain(cell) for cell in dialect.split(line) if cell.lower() not in _MISSING]
@@ -79,7 +100,8 @@ def _numbers(lines: Sequence[str], dialect: Dialect) -> list[str]:
         glued = dialect.separator == "," and any(
             re.fullmatch(r"\d+(e[-+]?\d+)?\s*[\s;|]\s*[-+]?\d+", cell, re.I) for cell in cells
         )
-        if 2 * len(numbers) >= len(cells) and not glued:
+        labelled = dialect.separator is not None and len(numbers) > 1
+        if (2 * len(numbers) >= len(cells) or labelled) and not glued:
             found += numbers
     return found
 

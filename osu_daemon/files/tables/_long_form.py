@@ -1,81 +1,196 @@
-"""Renishaw's long form: a row for every value, as [time, or x and y,] wave and intensity."""
+"""Long tables, with a row for every value: Renishaw's, LightField's, and tidy data."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from osu_daemon.files._axes import CONVINCING, is_axis, unit_in
-from osu_daemon.files._recording import FileError, Floats, Recording, positions_from, recording
+from osu_daemon.files._axes import CONVINCING, MOST_OVERLAP, is_axis
+from osu_daemon.files._recording import FileError, Floats, Recording, listed, recording
+from osu_daemon.files._resampling import on_one_axis
+from osu_daemon.files.tables._column_choice import axis_unit, best_axes, find_axes, find_spectra
+from osu_daemon.files.tables._headings import Headings
+from osu_daemon.files.tables._labels import Label, about_spectra
+from osu_daemon.files.tables._roles import AXES, STAGES, Role
 from osu_daemon.files.tables._table import Table
 
+# Without headings: up to four labels, the axis and the intensity.
+_WIDEST_UNNAMED = 6
 
-def is_long_form(table: Table) -> bool:
-    head = table.head
-    if not 2 <= head.shape[1] <= 6 or table.text_columns:
-        return False
-    length = _length(head)
-    again = head[length : 2 * length, -2]
-    if length < (2 if len(again) else CONVINCING) or not is_axis(head[:length, -2]):
-        return False
-    if head.shape[1] == 2 and not len(again):
-        return False
-    return bool(
-        (head[:length, :-2] == head[0, :-2]).all() and (again == head[: len(again), -2]).all()
+
+@dataclass(frozen=True)
+class LongForm:
+    """Which column is which. The `keys` stay the same throughout a spectrum."""
+
+    axis: int
+    unit: str
+    intensities: list[int]
+    keys: list[int]
+    span: float  # from the first spectrum's first axis value to its last
+    interleaved: bool  # sorted by the axis, so that the spectra take turns
+
+
+def find_long_form(table: Table, headings: Headings) -> LongForm | None:
+    head, numeric = table.head, table.numeric_columns
+    named = sorted(
+        (i for i in numeric if headings.roles[i] in AXES), key=lambda i: _rank(headings, i)
     )
+    unnamed = numeric[-2::-1] if table.width <= _WIDEST_UNNAMED else []
+    for column in named[:1] or unnamed:
+        turns = _turns(head, column, bool(named))
+        rows = head[::turns]
+        length = _first_length(table, rows, column)
+        first, again = rows[:length], length < len(rows)
+        if length < (2 if named and again else CONVINCING) or not is_axis(first[:, column]):
+            continue
+        keys = [i for i in range(table.width) if i != column and _is_constant(first[:, i])]
+        # A blank first spectrum is constant too.
+        keys = [
+            i
+            for i in keys
+            if headings.roles[i] not in STAGES or i in table.text_columns or i < column
+        ]
+        if not named and column + 1 in keys and column + 2 == table.width:
+            keys.remove(column + 1)
+        others = [i for i in numeric if i not in keys]
+        axes = find_axes(headings, first, others)
+        if column not in axes:
+            continue
+        intensities = find_spectra(headings, first, [i for i in others if i not in axes])
+        intensities = [i for i in intensities if headings.roles[i] in STAGES] or intensities
+        labelled = any(key < column and np.isfinite(first[0, key]) for key in keys)
+        if intensities and (again or turns > 1 or (labelled and len(intensities) == 1)):
+            axis = best_axes(axes)[0]
+            span = first[-1, axis] - first[0, axis]
+            return LongForm(
+                axis, axis_unit(headings, axes, axis), intensities, keys, span, turns > 1
+            )
+    return None
 
 
-def long_form(table: Table) -> Recording:
-    """Keeps only the intensities of each block of rows, since the rest repeats."""
-    intensities, labels, axis = bytearray(), bytearray(), None
-    left = table.head[:0]
-    for block in table.blocks():
-        left = np.concatenate((left, block))
-        if axis is None and _length(left) < len(left):
-            axis = left[: _length(left), -2].copy()
-        if axis is not None:
-            whole = len(left) - len(left) % len(axis)
-            spectra, left = left[:whole].reshape(-1, len(axis), left.shape[1]), left[whole:]
-            wrong = np.flatnonzero((spectra[:, :, -2] != axis).any(axis=1))
-            if len(wrong):
-                number = len(intensities) // axis.nbytes + wrong[0] + 1
-                raise FileError(
-                    f"spectrum {number} has another axis than the first, or lacks a row"
-                )
-            intensities += spectra[:, :, -1].tobytes()
-            labels += spectra[:, 0, :-2].tobytes()
-    appendable = axis is not None
-    if axis is None:
-        axis, intensities, labels = (
-            left[:, -2],
-            bytearray(left[:, -1].tobytes()),
-            bytearray(left[0, :-2].tobytes()),
+def from_long_form(table: Table, headings: Headings, form: LongForm) -> Recording:
+    """Keeps only the intensities of each spectrum, since the rest repeats."""
+    if len(form.intensities) > 1:
+        raise FileError(
+            "its axis starts again and again, as in a long table, but several columns could be "
+            f"the intensity ({listed([headings.title(i) for i in form.intensities])}); "
+            "delete the others, or head it 'intensity'"
         )
-        left = left[:0]
-    count = len(intensities) // axis.nbytes
-    about = np.frombuffer(labels).reshape(count, left.shape[1] - 2)
-    cut = (f"the last spectrum has {len(left)} of {len(axis)} values, so it was left out",)
-    header = table.preamble[-1][1] if table.preamble else ""
-    positions, times = _labelled(about, header)
+    blocks = [_by_spectrum(table.values(), form)] if form.interleaved else table.blocks()
+    intensities, firsts = bytearray(), bytearray()
+    axes: list[Floats] = []
+    for rows in _spectra(blocks, form):
+        axis = rows[:, form.axis]
+        axes.append(axes[0] if axes and np.array_equal(axis, axes[0]) else axis.copy())
+        intensities += rows[:, form.intensities[0]].tobytes()
+        firsts += rows[0].tobytes()
+    values, warnings = np.frombuffer(intensities), table.warnings()
+    several = len(axes) > 1
+    if _is_cut_short(axes):
+        cut = len(axes.pop())
+        values = values[:-cut]
+        warnings += (f"the last spectrum has {cut} of {len(axes[0])} values, so it was left out",)
+    for number, axis in enumerate(axes, 1):
+        if (number == 1 or axis is not axes[0]) and not _is_whole(axis, axes[0]):
+            raise FileError(f"the axis of spectrum {number} has a gap, or is out of order")
+    if all(axis is axes[0] for axis in axes):
+        spectra, axis = values.reshape(len(axes), -1), axes[0]
+    else:
+        parts = np.split(values, np.cumsum([len(axis) for axis in axes[:-1]]))
+        spectra, axis, resampled = on_one_axis(parts, axes)
+        warnings += resampled
+    first_rows = np.frombuffer(firsts).reshape(-1, table.width)[: len(axes)]
+    noted = sorted({*form.keys, *table.text_columns})
+    labels = [_label(table, headings, first_rows, i) for i in noted]
+    # WiRE gives a series its times with no heading, and they may well be whole seconds.
+    about = about_spectra(labels, ["time"] if noted == [0] else [])
+    unused = set(range(table.width)) - {*noted, form.axis, *form.intensities}
+    unused |= {label.column for label in about.unused}
     return recording(
-        np.frombuffer(intensities).reshape(count, -1),
+        spectra,
         axis,
-        unit_in(header) or ("cm-1" if "#wave" in header.lower() else ""),
-        positions=positions,
-        times=times,
-        warnings=table.warnings() + cut * bool(len(left)),
-        appendable=appendable,
+        form.unit,
+        positions=about.positions,
+        times=about.times,
+        names=about.names,
+        warnings=warnings,
+        appendable=several and not form.interleaved,
+        left_out=[*map(headings.title, sorted(unused)), *table.summary_rows()],
     )
 
 
-def _length(rows: Floats) -> int:
-    """The rows before the axis starts again."""
-    again = np.flatnonzero(rows[1:, -2] == rows[0, -2])
-    return int(again[0]) + 1 if len(again) else len(rows)
+def _rank(headings: Headings, column: int) -> int:
+    return AXES.index(headings.roles[column])
 
 
-def _labelled(columns: Floats, header: str) -> tuple[Floats | None, Floats | None]:
-    count = columns.shape[1]
-    words = header.lower().translate(str.maketrans('#,;"', "    ")).split()
-    names = [word for word in words if word in ("x", "y", "z", "time")]
-    if len(names) != count:
-        names = ["time"] if count == 1 else ["x", "y", "z", "time"][:count]
-    named = dict(zip(names, columns.T, strict=True))
-    return positions_from(named, len(columns)), named.get("time")
+def _is_constant(values: Floats) -> bool:
+    """A label may also be given only in its spectrum's first row."""
+    return bool(((values[1:] == values[0]) | np.isnan(values[1:])).all())
+
+
+def _turns(head: Floats, column: int, named: bool) -> int:
+    """How many spectra take turns, if the table is sorted by this column; otherwise 1."""
+    turns = int((head[:, column] != head[0, column]).argmax())
+    if turns < 2 or not np.array_equal(
+        head[:, column], np.repeat(head[::turns, column], turns)[: len(head)]
+    ):
+        return 1
+    cycling = (head[turns:] == head[:-turns]).all(axis=0) & (head[:turns] != head[0]).any(axis=0)
+    # In a Renishaw map, y waits while the column after it cycles, but that one is the axis.
+    cycling[column + 1 : column + 2] &= column + 3 != head.shape[1] or named
+    return turns if cycling.any() else 1
+
+
+def _first_length(table: Table, rows: Floats, column: int) -> int:
+    """The rows before a name changes, or the axis goes back further than stitched windows do."""
+    values = rows[:, column]
+    onward = np.sign(np.median(np.diff(values[:CONVINCING]))) if len(values) > 1 else 1
+    covered = onward * (values - values[0])
+    starts = covered[1:] < (1 - MOST_OVERLAP) * covered[:-1]
+    for i in table.text_columns:
+        if _is_constant(rows[:CONVINCING, i]):
+            starts |= _changes(rows[:, [i]])
+    return int(starts.argmax()) + 1 if starts.any() else len(rows)
+
+
+def _changes(keys: Floats) -> np.ndarray:
+    return np.asarray(((keys[1:] != keys[:-1]) & ~np.isnan(keys[1:])).any(axis=1))
+
+
+def _spectra(blocks: Iterable[Floats], form: LongForm) -> Iterator[Floats]:
+    """The rows of each spectrum."""
+    left = None
+    for block in blocks:
+        rows = block if left is None else np.concatenate((left, block))
+        back = np.diff(rows[:, form.axis]) / form.span < -MOST_OVERLAP
+        *whole, left = np.split(rows, np.flatnonzero(back | _changes(rows[:, form.keys])) + 1)
+        yield from whole
+    if left is not None:
+        yield left
+
+
+def _by_spectrum(values: Floats, form: LongForm) -> Floats:
+    keys = np.nan_to_num(values[:, form.keys], nan=np.inf)
+    _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return values[np.argsort(first[which.ravel()], kind="stable")]
+
+
+def _is_cut_short(axes: list[Floats]) -> bool:
+    *whole, last = axes
+    if not whole or any(axis is not whole[0] for axis in whole) or len(last) >= len(whole[0]):
+        return False
+    return np.array_equal(last, whole[0][: len(last)])
+
+
+def _is_whole(axis: Floats, first: Floats) -> bool:
+    """A scrap of a spectrum comes of a mistyped label or axis value."""
+    return is_axis(axis, named=True) and len(axis) >= min(len(first), CONVINCING)
+
+
+def _label(table: Table, headings: Headings, rows: Floats, column: int) -> Label:
+    values, heading = rows[:, column], headings.names[column]
+    if headings.roles[column] is Role.TIME:
+        heading = headings.whole[column]
+    if column in table.text_columns:
+        return Label.parse(heading, column, table.texts(values), table.dialect)
+    return Label(heading, column, ["" if np.isnan(v) else f"{v:.15g}" for v in values], values)

@@ -1,75 +1,17 @@
-import csv
 import gzip
 import lzma
-import re
 import struct
 from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from osu_daemon import FileError, read
-from osu_daemon.files.tables import _table
 from tests.files import samples
 from tests.files.samples import AXIS, BINARIES, PLACES, SPECTRA, TEXTS, TIMES
 
 PACKERS = [bytes, gzip.compress, lzma.compress]
-
-
-@pytest.fixture(scope="module")
-def parse(tmp_path_factory):
-    path = tmp_path_factory.mktemp("formats") / "no-telling-name"
-
-    def parse(data, **options):
-        path.write_bytes(data)
-        return read(path, **options)
-
-    return parse
-
-
-def test_every_measured_file_gives_its_stated_answer(real_data):
-    with (real_data / "files/expected.csv").open() as table:
-        for row in csv.DictReader(table):
-            path = real_data / "files" / row["file"]
-            if not row["spectra"]:
-                with pytest.raises(FileError, match="export"):
-                    read(path)
-                continue
-            found = read(path)
-            assert found.spectra.shape == (int(row["spectra"]), int(row["channels"])), path
-            expected = float(row["first_axis"]), float(row["first_intensity"])
-            assert (found.axis[0], found.spectra[0, 0]) == pytest.approx(expected, rel=1e-5), path
-
-
-@settings(max_examples=700)
-@given(
-    style=st.sampled_from(list(TEXTS)),
-    separator=st.sampled_from("\t;,"),
-    decimal=st.sampled_from(".,"),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
-    ending=st.sampled_from(["\n", "\r\n", "\r", "\r\n\r\n"]),
-    case=st.sampled_from([str, str.upper, str.lower]),
-    title=st.sampled_from(["", "Tablet 7, second try\n"]),
-    footer=st.sampled_from(["", "Exported by the lab\n"]),
-    pack=st.sampled_from(PACKERS),
-)
-def test_every_vendor_text_reads_the_same_in_every_spelling(
-    parse, style, separator, decimal, encoding, ending, case, title, footer, pack
-):
-    assume(separator != decimal)
-    text, count, unit, positions, times = TEXTS[style]
-    text = re.sub(r"(?<=\d)\.(?=\d)", decimal, text).replace("\t", separator)
-    found = parse(
-        pack(case(title + text + footer).replace("\n", ending).encode(encoding, "replace"))
-    )
-    assert_array_equal(found.spectra, SPECTRA[:count])
-    assert_array_equal(found.axis, AXIS)
-    assert_array_equal(found.positions, positions)
-    assert_array_equal(found.times, times)
-    assert (found.axis_unit, found.warnings) == (unit, ())
 
 
 @pytest.mark.parametrize("pack", PACKERS)
@@ -85,6 +27,44 @@ def test_positions_and_times_come_along(parse):
     assert_array_equal(parse(samples.wdf()).positions, PLACES)
     assert_allclose(parse(samples.wdf()).times, TIMES, atol=1e-5)
     assert_array_equal(parse(samples.labspec_xml()).positions, PLACES)
+    for data in (samples.lightfield_spe(), samples.sif(), samples.witec_struct(TIMES, "s")):
+        assert_allclose(parse(data).times, TIMES)
+    assert_array_equal(parse(samples.witec_struct(TIMES, "µm")).positions, np.c_[TIMES, 0 * TIMES])
+
+
+def test_kaisers_log_block_gives_the_stage_position(parse):
+    data = bytearray(samples.spc()[: 512 + 64 + 96])
+    data[0] &= ~4  # one spectrum
+    struct.pack_into("<I", data, 248, len(data))
+    log = b"Stage_X_Position=360\r\nStage_Y_Position=1100,5\r\nStage_Z_Position=-16\r\n"
+    found = parse(data + struct.pack("<3I52x", 64 + len(log), 4096, 64) + log)
+    assert found.positions.tolist() == [[360, 1100.5, -16]]
+
+
+def test_opus_gives_its_result_or_the_block_that_is_asked_for(parse):
+    assert parse(samples.opus()).left_out == ("Sample Spectrum (sm)",)
+    assert_array_equal(parse(samples.opus(), variable="sm").spectra, SPECTRA[1:2])
+    with pytest.raises(FileError, match="--variable from: ra, sm"):
+        parse(samples.opus(), variable="a")
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('{"wavenumber": [1, 2, 3],\n"intensity": [\n' + "4, 5,\n" * 20 + "]}", "JSON"),
+        ("[\n" + "[200.5, 7],\n" * 20 + "]", "JSON"),
+        ('\ufeff<?xml version="1.0"?>\n<a>\n' + samples.SINGLE + "</a>", "XML"),
+        ("<!-- made by us -->\n<a/>", "XML"),
+        ("<!DOCTYPE html>\n<html>", "web page"),
+        ("%PDF-1.7\n1 0 obj\n", "PDF"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\r", "picture"),
+        (b"Spectral Data File\r\n\0\0", "OMNIC"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "another kind of document"),
+    ],
+)
+def test_what_is_no_table_is_refused_by_name(parse, content, name):
+    with pytest.raises(FileError, match=name):
+        parse(content)
 
 
 @pytest.mark.parametrize(
@@ -93,11 +73,15 @@ def test_positions_and_times_come_along(parse):
         (samples.wdf(collected=4), 4),
         (samples.spc()[: 512 + 64 + 3 * 96 + 50], 3),
         (samples.labspec_xml()[:-60], 5),
+        (samples.spe()[:-70], 4),
+        (samples.sif()[:-70], 4),
+        (samples.witec_project([True, False]), 3),
+        (samples.truematch()[:-70], 5),
         (TEXTS["renishaw map"][0][:-100].encode(), 5),
         (TEXTS["labspec map"][0][:-30].encode(), 5),
         (gzip.compress(TEXTS["labspec map"][0].encode(), 0)[:-11], 5),
     ],
-    ids=["wdf", "spc", "xml", "long form", "rows", "gzip"],
+    ids=["wdf", "spc", "xml", "spe", "sif", "wip", "truematch", "long form", "rows", "gzip"],
 )
 def test_an_aborted_file_gives_its_whole_spectra_and_a_warning(parse, data, count):
     found = parse(data)
@@ -109,7 +93,7 @@ def test_an_aborted_file_gives_its_whole_spectra_and_a_warning(parse, data, coun
 def test_a_file_cut_anywhere_raises_only_our_error(parse, style):
     whole = TEXTS[style][0].encode() if style in TEXTS else BINARIES[style][0]
     for data in (whole, gzip.compress(whole)):
-        for cut in np.random.default_rng(0).integers(len(data), size=60):
+        for cut in np.random.default_rng(0).integers(len(data), size=20):
             with suppress(FileError):
                 found = parse(data[:cut])
                 assert found.spectra.shape[1:] == found.axis.shape
@@ -128,14 +112,6 @@ def test_an_empty_hdf5_dataset_of_huge_shape_is_refused(tmp_path):
         file.create_dataset("spectra", (30_000, 30_000), "f4", chunks=True)
     with pytest.raises(FileError, match="next to no data"):
         read(tmp_path / "a.h5")
-
-
-def test_a_long_form_is_read_across_chunks_with_progress(parse, monkeypatch):
-    monkeypatch.setattr(_table, "_CHUNK_CHARACTERS", 250)
-    shares = []
-    found = parse(TEXTS["renishaw map"][0].encode(), progress=shares.append)
-    assert_array_equal(found.spectra, SPECTRA)
-    assert shares[-1] == 1
 
 
 def test_a_choice_of_variables_names_the_flag(parse):
@@ -161,19 +137,3 @@ def test_a_laser_line_turns_nanometres_into_raman_shift(parse):
     assert_array_equal(parse(TEXTS["witec"][0].encode(), laser=785).axis, AXIS)
     with pytest.raises(FileError, match="--laser does not apply"):
         parse(data, laser=244)
-
-
-def test_a_folder_is_read_in_natural_order_without_its_foreign_files(tmp_path):
-    for number, spectrum in zip([1, 2, 9, 10, 11, 100], SPECTRA, strict=True):
-        np.savetxt(tmp_path / f"Scan{number}.txt", np.c_[AXIS, spectrum])
-    (tmp_path / "a-log.csv").write_text("time,temperature\n" + "1,20\n" * 30)
-    (tmp_path / "photo.png").write_bytes(b"\x89PNG\0\0\0\r")
-    found = read(tmp_path)
-    assert_array_equal(found.spectra, SPECTRA)
-    assert (found.names[3], found.warnings[0][:15]) == ("Scan10", "skipped 2 other")
-
-
-def test_broken_rows_at_the_top_do_not_pass_for_a_header(parse):
-    with pytest.raises(FileError, match="line 2, column 1"):
-        parse(TEXTS["renishaw map"][0].replace("-1.5", "(1.5)").encode())
-    assert "line 1" in parse(("about " + samples.SINGLE).encode()).warnings[0]

@@ -1,0 +1,86 @@
+"""A result's arrays as tables. CSV and Excel files are both written from these."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Arrays = Mapping[str, Any]
+Column = tuple[str, Any]
+
+# The tables that may follow the first.
+SIDE_TABLES = ("pure_spectra", "spectra", "info")
+
+# The arrays that become columns, with their headings. One that has a column or a row for each
+# component has "{}" for the component's name. An array that a result lacks is passed over.
+_FOR_EACH_SPECTRUM = {
+    "concentrations": "{}",
+    "errors": "error of {}",
+    "scale": "scale",
+    "residual": "residual",
+    "flags": "flags",
+}
+_FOR_EACH_CHANNEL = {"pure_spectra": "{}", "std": "std of {}"}
+
+
+@dataclass(frozen=True)
+class ResultTable:
+    name: str
+    header: Sequence[Any]
+    count: int
+    rows: Iterable[Sequence[Any]]
+
+    def with_header(self) -> Iterator[Sequence[Any]]:
+        yield self.header
+        yield from self.rows
+
+
+def tables_of(arrays: Arrays) -> list[ResultTable]:
+    """The main table first: the concentrations, or if nothing was unmixed, the spectra."""
+    tables, labels = [], _labels(arrays)
+    if "pure_spectra" in arrays:
+        unit = arrays.get("axis_unit", "")
+        axis = (f"axis ({unit})" if unit else "axis", arrays["axis"])
+        results = _columns(arrays, _FOR_EACH_SPECTRUM, component_axis=1)
+        pure = _columns(arrays, _FOR_EACH_CHANNEL, component_axis=0)
+        tables += [
+            _table("concentrations", labels + results),
+            _table("pure_spectra", [axis, *pure]),
+        ]
+    if "spectra" in arrays:
+        header = [name for name, _ in labels] + arrays.get("raw_axis", arrays["axis"]).tolist()
+        about = (np.asarray(values).tolist() for _, values in labels)
+        rows = (
+            [*row, *spectrum.tolist()]
+            for spectrum, *row in zip(arrays["spectra"], *about, strict=True)
+        )
+        tables.append(ResultTable("spectra", header, len(arrays["spectra"]), rows))
+    facts = [
+        (name, np.asarray(value).item()) for name, value in arrays.items() if not np.ndim(value)
+    ]
+    return [*tables, ResultTable("info", ["name", "value"], len(facts), facts)]
+
+
+def _labels(arrays: Arrays) -> list[Column]:
+    """What tells the spectra apart."""
+    columns: list[Column] = [("seq", arrays.get("seq")), ("time", arrays.get("times"))]
+    columns += zip("xyz", np.transpose(arrays.get("positions", [])), strict=False)
+    columns.append(("name", arrays.get("spectrum_names")))
+    return [column for column in columns if column[1] is not None]
+
+
+def _columns(arrays: Arrays, headings: Mapping[str, str], component_axis: int) -> list[Column]:
+    columns: list[Column] = []
+    for key, heading in headings.items():
+        if key in arrays and "{}" in heading:
+            names = (heading.format(name) for name in arrays["names"])
+            columns += zip(names, np.moveaxis(arrays[key], component_axis, 0), strict=True)
+        elif key in arrays:
+            columns.append((heading, arrays[key]))
+    return columns
+
+
+def _table(name: str, columns: list[Column]) -> ResultTable:
+    rows = zip(*(np.asarray(values).tolist() for _, values in columns), strict=True)
+    return ResultTable(name, [heading for heading, _ in columns], len(columns[0][1]), rows)

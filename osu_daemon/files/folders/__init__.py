@@ -1,0 +1,1 @@
+"""The rules by which `read` and `osu watch` both take a folder."""

@@ -1,0 +1,35 @@
+"""Files that are not read, by name, so that the message can say what to do with them."""
+
+import re
+
+from osu_daemon.files._recording import FileError
+
+_AS_TEXT = "export the spectra as a text table"
+_BINARY = {
+    (b"LabSpec", b"NGSNextGen"): "LabSpec's own binary format; in LabSpec, export it as text",
+    (b"Spectral Data File", b"Spectral Exte File"): "an OMNIC file; export it as CSV or SPC",
+    (b"PEPE",): "a PerkinElmer file; export it as CSV, JCAMP-DX or SPC",
+    (b"AVS8",): f"an AvaSoft file; {_AS_TEXT}",
+    (b"SQLite format",): f"a database; {_AS_TEXT}",
+    (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"GIF8"): f"a picture; {_AS_TEXT}",
+}
+_TEXT = {
+    r"%PDF-": "a PDF document",
+    r"\{\\rtf": "an RTF document",
+    r"<!doctype html|<html": "a web page",
+    r"<\?xml|<!--|<[\w:]+[^>]*>.*(</|/>)|<[\w:]+\s+[\w:]+=": "XML",
+    r'\{\s*["}]|\[\s*([{\["]|[-\d.e+]+\s*,)': "JSON",
+    r"version https://git-lfs": "a Git LFS pointer, which stands in for the real file",
+}
+
+
+def refuse_foreign_binary(head: bytes) -> None:
+    for marks, what in _BINARY.items():
+        if head.startswith(marks) and b"\0" in head:
+            raise FileError(f"it is {what}")
+
+
+def refuse_foreign_text(start: str) -> None:
+    for pattern, what in _TEXT.items():
+        if re.match(pattern, start.lstrip("\ufeff \t\r\n"), re.I | re.S):
+            raise FileError(f"it is {what}, not a table; {_AS_TEXT}")

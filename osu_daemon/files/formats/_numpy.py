@@ -1,0 +1,49 @@
+"""NumPy's .npy and .npz. Arrays load on demand, and pickles never."""
+
+import io
+import math
+import zipfile
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from osu_daemon.files._recording import FileError, check_size
+from osu_daemon.files.formats._named_arrays import Variable, Variables
+
+
+def npy_variables(stream: IO[bytes]) -> Variables:
+    return {"spectra": _npy(stream, stream.seek(0, io.SEEK_END))}
+
+
+def npz_variables(archive: zipfile.ZipFile) -> Variables:
+    members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
+    return {one.filename[:-4]: _npy(archive.open(one), one.file_size) for one in members}
+
+
+def _npy(stream: IO[bytes], size: int) -> Variable:
+    stream.seek(0)
+    first_version = npy.read_magic(stream) == (1, 0)
+    header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, _, dtype = header(stream)
+
+    def load() -> np.ndarray:
+        if dtype.hasobject:
+            raise FileError("it holds Python objects; save the spectra as one array of numbers")
+        if math.prod(shape) * dtype.itemsize > size:
+            raise FileError(f"it is damaged or cut short: {size} bytes cannot hold shape {shape}")
+        check_size(math.prod(shape))
+        stream.seek(0)
+        # Given a real file, numpy would read around a decompressor.
+        return npy.read_array(_Reader(stream), allow_pickle=False)
+
+    return Variable(shape, dtype.kind in "fiu", load)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    stream: IO[bytes]
+
+    def read(self, size: int = -1, /) -> bytes:
+        return self.stream.read(size)

@@ -1,0 +1,55 @@
+"""Andor's .sif. Each track of each frame is a spectrum."""
+
+import io
+import warnings
+from typing import IO, Any
+
+import numpy as np
+
+from osu_daemon.files._extras import optional
+from osu_daemon.files._recording import FileError, Floats, Recording, recording
+from osu_daemon.files._resampling import on_one_axis
+from osu_daemon.files._source import on_disk
+
+SIF = b"Andor Technology Multi-Channel File"
+
+
+class _EndingFile(io.FileIO):
+    """The library would wait for ever for the rest of a header that is cut short."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        data = super().read(size)
+        if size and not data:
+            raise FileError("it is damaged or cut short: its header ends early")
+        return data
+
+
+def read_sif(stream: IO[bytes]) -> Recording:
+    library = optional("sif_parser")
+    with on_disk(stream) as path, _EndingFile(path) as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        frames, info = library.np_open(file, ignore_corrupt=True)
+    count, tracks, channels = frames.shape
+    spectra, planned = frames.reshape(-1, channels), info["NumberOfFrames"]
+    notes: tuple[str, ...] = (f"it ends after {count} of {planned} frames",) * (count < planned)
+    axis = _wavelengths(info.get("Calibration_data"), channels)
+    if count and "Calibration_data_for_frame_1" in info:
+        keys = [f"Calibration_data_for_frame_{row // tracks + 1}" for row in range(len(spectra))]
+        axes = [_wavelengths(info[key], channels) for key in keys]
+        spectra, axis, resampled = on_one_axis(list(spectra), [a for a in axes if a is not None])
+        notes += resampled
+    if axis is not None and channels * info["xbin"] < info["DetectorDimensions"][0]:
+        notes += (
+            "only a part of the detector was read out, so check the axis against a known band",
+        )
+    if tracks > 1:
+        notes += (f"each frame has {tracks} rows, and each was taken as a spectrum",)
+    starts = info["ExperimentTime"] + info["StackCycleTime"] * np.arange(count)
+    return recording(spectra, axis, "nm", times=np.repeat(starts, tracks), warnings=notes)
+
+
+def _wavelengths(coefficients: Any, channels: int) -> Floats | None:
+    """In nm, also where Solis shows Raman shift. None if the detector is not calibrated."""
+    pixels = np.arange(1.0, channels + 1)
+    axis = np.polynomial.polynomial.polyval(pixels, coefficients or [0, 1])
+    return None if np.ptp(axis) == 0 or np.array_equal(axis, pixels) else np.asarray(axis)

@@ -1,0 +1,65 @@
+"""WITec's Graph ASCII export: the axis in one file, and all the spectra end to end in another."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from osu_daemon.files._axes import is_axis, unit_in
+from osu_daemon.files._facts import facts_in, number_in, stage_position
+from osu_daemon.files._recording import FileError, Floats, Recording, position_at, recording
+from osu_daemon.files._text import UnreadableError, read_text
+
+# What ends the names of the axis, the values and the header.
+_ENDINGS = (("(X-Axis)", "(Y-Axis)", "(Header)"), ("-x", "-y", ""), ("-X", "-Y", ""))
+_LONGEST_HEADER = 2**16
+
+
+def graph_files(path: Path, start: str) -> tuple[Path, Path, Path | None] | None:
+    """The export that this file is a part of. "pol-y.txt" with two columns is part of none."""
+    lines = start.splitlines()[:-1]
+    one_column = all(re.fullmatch(r"\s*([-+]?[\d.,]+(e[-+]?\d+)?)?\s*", x, re.I) for x in lines)
+    pointed_pairs = any("," in line and "." in line for line in lines)
+    is_header = path.stem.endswith("(Header)") and "[header]" in start.lower()
+    for endings in _ENDINGS if is_header or (one_column and not pointed_pairs) else ():
+        for ending in filter(None, endings):
+            if path.stem.endswith(ending):
+                stem = path.stem.removesuffix(ending)
+                x, y, header = (path.with_name(stem + end + path.suffix) for end in endings)
+                if x.exists() and y.exists():
+                    return x, y, header if endings[2] and header.exists() else None
+                if endings[2] or path.suffix.lower() == ".dat":
+                    missing = y if x.exists() else x
+                    raise UnreadableError(f"it needs {missing.name} beside it")
+    return None
+
+
+def read_witec_graph(
+    x: Path, y: Path, header: Path | None, column_of: Callable[[Path], Floats]
+) -> Recording:
+    axis, values = column_of(x), column_of(y)
+    facts = facts_in(read_text(header, _LONGEST_HEADER).splitlines()) if header else {}
+    stated = number_in(facts, "sizegraph")
+    if not is_axis(axis, named=True) or (np.isfinite(stated) and stated != len(axis)):
+        raise FileError(f"{x.name} is not the whole axis of {y.name}")
+    count, rest = divmod(len(values), len(axis))
+    if rest and not header:
+        raise FileError(
+            f"the {len(values)} values of {y.name} are not whole spectra "
+            f"of the {len(axis)} channels in {x.name}"
+        )
+    points, lines = number_in(facts, "sizex"), number_in(facts, "sizey")
+    planned = points * lines
+    positions = position_at(stage_position(facts)) if count == 1 else None
+    if lines > 1 and count <= planned:
+        width, height = (number_in(facts, key) for key in ("scanwidth", "scanheight"))
+        steps = (width / points, height / lines) if width * height > 0 else (1.0, 1.0)
+        positions = np.column_stack(np.divmod(np.arange(count), points)[::-1]) * steps
+    return recording(
+        values[: count * len(axis)].reshape(count, len(axis)),
+        axis,
+        unit_in(facts.get("xaxisunit", "")),
+        positions=positions,
+        warnings=(f"it ends after {count} whole spectra",) * bool(rest or count < planned),
+    )

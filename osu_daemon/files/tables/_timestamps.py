@@ -1,0 +1,75 @@
+"""Times, as numbers or as dates, in seconds."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from osu_daemon.files._recording import Floats
+
+_DAY = 86_400
+# Unix time passed 1e9 seconds in 2001, and no measurement lasts that long.
+EARLIEST_EPOCH = 1e9
+_UNITS = {"ms|msec|milliseconds": 1e-3, "min|minutes": 60.0, "h|hours": 3600.0}
+_STAMP = re.compile(
+    r"(?:(\d{1,4})([-./])(\d\d?)\2(\d{1,4}),?[ T_]+)?"
+    r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?",
+    re.I,
+)
+
+
+def seconds_from_numbers(values: Floats, heading: str) -> Floats:
+    """Unix time shows by its size whether it counts milliseconds, or finer. Others say so."""
+    for per_second in (1e9, 1e6, 1e3, 1.0):
+        if values[0] >= EARLIEST_EPOCH * per_second:
+            return values / per_second
+    for unit, seconds in _UNITS.items():
+        if re.search(rf"(^|[\W_])({unit})\W*$", heading, re.I):
+            return values * seconds
+    return values
+
+
+def seconds_from_texts(texts: Sequence[str]) -> Floats | None:
+    """Unix time, taking dates without a zone as local. None if the texts are no times.
+
+    Times without a date count from midnight, and so do those whose date may be either way round.
+    """
+    if not all(":" in text for text in texts):
+        return None
+    try:
+        return np.array([datetime.fromisoformat(text).timestamp() for text in texts])
+    except (ValueError, OverflowError, OSError):
+        matches = [match for text in texts if (match := _STAMP.fullmatch(text))]
+    if len(matches) < len(texts):
+        return None
+    clock = np.array([_since_midnight(match) for match in matches])
+    if not any(match[1] for match in matches):
+        return np.asarray(clock + _DAY * np.r_[0, np.cumsum(np.diff(clock) < -_DAY / 2)])
+    readings = [_dated(matches, clock, day_first) for day_first in (True, False)]
+    possible = sorted((one for one in readings if one is not None), key=np.ptp)
+    if len(possible) == 2 and not np.array_equal(possible[0], possible[1]):
+        return np.asarray(possible[0] - possible[0][0] + clock[0])
+    return possible[0] if possible else None
+
+
+def _since_midnight(match: re.Match[str]) -> float:
+    hours, minutes, seconds, half = match.groups()[4:]
+    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+    return 3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", "."))
+
+
+def _dated(matches: list[re.Match[str]], clock: Floats, day_first: bool) -> Floats | None:
+    times = []
+    try:
+        for match, seconds in zip(matches, clock, strict=True):
+            first, second, third = int(match[1]), int(match[3]), int(match[4])
+            if len(match[1]) == 4:
+                date = datetime(first, second, third)
+            else:
+                day, month = (first, second) if day_first or match[2] == "." else (second, first)
+                date = datetime(third + 2000 * (third < 100), month, day)
+            times.append((date + timedelta(seconds=seconds)).timestamp())
+    except (TypeError, ValueError, OverflowError, OSError):
+        return None
+    return np.array(times)
