@@ -3,19 +3,20 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterable
 from dataclasses import replace
 from datetime import timedelta
 from typing import IO, Any
 
+from osu_daemon.files._axes import FEWEST_CHANNELS
 from osu_daemon.files._extras import optional
-from osu_daemon.files._recording import FileError, Hints, Recording, choose_largest, listed
+from osu_daemon.files._recording import Decimal, FileError, Hints, Recording, choose_largest, listed
 from osu_daemon.files.tables._layout import from_table
 from osu_daemon.files.tables._table import Table
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 # The library holds a sheet's whole rectangle in memory, at 32 bytes a cell.
 _MOST_CELLS = 2**27
+_DECIMAL_COMMA = re.compile(r"\s*-?\d+,(\d\d?|\d{4,})\s*")
 _EXTENT = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 
 
@@ -67,11 +68,10 @@ def _sheets_as_text(stream: IO[bytes], hints: Hints) -> dict[str, str]:
                 f"it has no sheet {hints.variable!r}; pick one with --variable from: "
                 + listed(book.sheet_names)
             )
-        mark = "," if hints.decimal == "comma" else "."
         sheets = {name: book.get_sheet_by_name(name) for name in names}
         # Rows keep their numbers, so that an error's line is the sheet's row.
         return {
-            name: "\n" * sheet.start[0] + _as_text(sheet.to_python(), mark)
+            name: "\n" * sheet.start[0] + _as_text(sheet.to_python(), hints.decimal)
             for name, sheet in sheets.items()
             if sheet.start
         }
@@ -85,7 +85,12 @@ def _sheets_as_text(stream: IO[bytes], hints: Hints) -> dict[str, str]:
         raise
 
 
-def _as_text(rows: Iterable[list[Any]], mark: str) -> str:
+def _as_text(rows: list[list[Any]], decimal: Decimal | None) -> str:
+    """If some numbers were pasted in as text with decimal commas, all are written that way."""
+    texts = (value for row in rows for value in row if isinstance(value, str))
+    pasted = sum(bool(_DECIMAL_COMMA.fullmatch(text)) for text in texts) >= FEWEST_CHANNELS
+    mark = "," if decimal == "comma" or (pasted and not decimal) else "."
+
     def cell(value: Any) -> str:
         if isinstance(value, timedelta):
             value = value.total_seconds()

@@ -17,7 +17,7 @@ _TEXT = {
     r"%PDF-": "a PDF document",
     r"\{\\rtf": "an RTF document",
     r"<!doctype html|<html": "a web page",
-    r"<\?xml|<!--|<[\w:]+[^>]*>.*(</|/>)|<[\w:]+\s+[\w:]+=": "XML",
+    r"<\?xml|<!--|<[\w:]+\s+[\w:]+=|<[\w:]+>\s*<|<[\w:]+>\s*\n.*</": "XML",
     r'\{\s*["}]|\[\s*([{\["]|[-\d.e+]+\s*,)': "JSON",
     r"version https://git-lfs": "a Git LFS pointer, which stands in for the real file",
 }

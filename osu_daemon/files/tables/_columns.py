@@ -49,8 +49,7 @@ def take_columns(
     if not chosen:
         raise FileError("it holds an axis, but no spectra")
     best = best_axes(axes)
-    # Each spectrum is on the nearest axis to its left.
-    owners = [max((a for a in best if a < i), default=best[0]) for i in chosen] if best else []
+    owners = [_own_axis(i, best, chosen) for i in chosen] if best else []
     rows = {a: _axis_rows(headings, values, axes, a, chosen, owners) for a in set(owners)}
     axis = None
     warnings: tuple[str, ...] = ()
@@ -63,7 +62,9 @@ def take_columns(
     else:
         spectra = values.T[chosen]
     unused = [i for i in range(values.shape[1]) if i not in {*chosen, *owners}]
-    left_out = [headings.title(i) for i in unused if not np.isnan(values[:, i]).all()]
+    left_out = [
+        headings.title(i) for i in unused if headings.names[i] or np.isfinite(values[:, i]).any()
+    ]
     if len(rows) == 1 and (count := len(values) - spectra.shape[1]):
         left_out.append(f"{count} rows with no axis value")
     found = recording(
@@ -75,6 +76,13 @@ def take_columns(
         left_out=left_out,
     )
     return found, chosen
+
+
+def _own_axis(column: int, axes: list[int], spectra: list[int]) -> int:
+    """The nearest to its left, unless the pairs are Y, X."""
+    if spectra[0] < axes[0] and spectra[-1] < axes[-1]:
+        return min(axis for axis in axes if axis > column)
+    return max((axis for axis in axes if axis < column), default=axes[0])
 
 
 def _name(headings: Headings, column: int, paired: bool) -> str:

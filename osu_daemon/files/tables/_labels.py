@@ -1,7 +1,7 @@
 """Names, positions and times, from the cells that stand beside the spectra."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,8 +29,11 @@ class Label:
 
     @classmethod
     def parse(cls, heading: str, column: int, texts: list[str], dialect: Dialect) -> "Label":
-        numbers = [dialect.number(text) for text in texts]
-        return cls(heading, column, texts, None if None in numbers else np.array(numbers))
+        # The stage's software may write other decimal marks than the spectrometer's.
+        for spelling in (dialect, replace(dialect, decimal_comma=not dialect.decimal_comma)):
+            if None not in (numbers := [spelling.number(text) for text in texts]):
+                return cls(heading, column, texts, np.array(numbers))
+        return cls(heading, column, texts, None)
 
     @property
     def role(self) -> Role:

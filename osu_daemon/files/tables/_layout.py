@@ -53,7 +53,9 @@ def _laid_out(table: Table, header: Header, layout: Layout | None) -> Recording:
     if across and (layout == "rows" or (not layout and _is_the_axis(table, header, across))):
         return under_axis_row(table, across, header.scanned)
     if layout != "rows" and _has_numbered_headings(table):
-        table.start_below(table.first_row)
+        # Fractions in no order are more likely a row that has lost its axis value.
+        top = filled(table.head[0, table.numeric_columns[1:]])
+        table.start_below(table.first_row, in_doubt=bool((top % 1).any()) and not is_axis(top))
     above = headings(table)
     if (
         layout != "rows"
@@ -189,8 +191,10 @@ def _without_axis_row(table: Table, above: Headings) -> Layout:
     head = table.head
     numeric = [i for i in table.numeric_columns if np.isfinite(head[:, i]).any()]
     axes = find_axes(above, head, numeric)
-    if any(above.roles[i] in AXES for i in axes) or above.roles[numeric[0]] in CALIBRATED:
+    if any(above.roles[i] in AXES for i in axes):
         return "columns"
+    if any(above.roles[i] in CALIBRATED for i in numeric):
+        return "columns"  # whose reader says what is wrong with that axis
     if not axes or len(head) < CONVINCING:
         return _without_any_axis(table, above, numeric)
     spectra = [i for i in numeric if i not in axes]

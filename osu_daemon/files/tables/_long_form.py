@@ -11,7 +11,7 @@ from osu_daemon.files._resampling import on_one_axis
 from osu_daemon.files.tables._column_choice import axis_unit, best_axes, find_axes, find_spectra
 from osu_daemon.files.tables._headings import Headings
 from osu_daemon.files.tables._labels import Label, about_spectra
-from osu_daemon.files.tables._roles import AXES, STAGES, Role
+from osu_daemon.files.tables._roles import AXES, STAGES, Role, role_of
 from osu_daemon.files.tables._table import Table
 
 # Without headings: up to four labels, the axis and the intensity.
@@ -79,7 +79,12 @@ def from_long_form(table: Table, headings: Headings, form: LongForm) -> Recordin
     blocks = [_by_spectrum(table.values(), form)] if form.interleaved else table.blocks()
     intensities, firsts = bytearray(), bytearray()
     axes: list[Floats] = []
+    summaries = []
     for rows in _spectra(blocks, form):
+        names = table.texts(rows[0, sorted(table.text_columns)]) if len(rows) == 1 else []
+        if totals := [name for name in names if role_of(name) is Role.SUMMARY]:
+            summaries.append(f"the row {totals[0]}")
+            continue
         axis = rows[:, form.axis]
         axes.append(axes[0] if axes and np.array_equal(axis, axes[0]) else axis.copy())
         intensities += rows[:, form.intensities[0]].tobytes()
@@ -115,7 +120,7 @@ def from_long_form(table: Table, headings: Headings, form: LongForm) -> Recordin
         names=about.names,
         warnings=warnings,
         appendable=several and not form.interleaved,
-        left_out=[*map(headings.title, sorted(unused)), *table.summary_rows()],
+        left_out=[*map(headings.title, sorted(unused)), *summaries, *table.summary_rows()],
     )
 
 

@@ -1,5 +1,6 @@
 """Spectra in rows, with their labels before or after the channels."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from osu_daemon.files.tables._table import Table
 
 # Fewer columns may be the start of a file whose spectra run downwards.
 _SURELY_CHANNELS = 32
+_SPOILT_AXIS_VALUE = re.compile(r"\d[.,]\d|^\W*inf(inity)?$", re.I)
 
 
 def under_axis_row(table: Table, row: AxisRow, usual: Sequence[str]) -> Recording:
@@ -93,7 +95,8 @@ def _from_rows(
     unexplained = tuple(
         f"{label.title} has no axis value, so it was left out"
         for label in about.unused
-        if label.numbers is not None and label.role is Role.NONE
+        if label.numbers is not None
+        if label.role is Role.NONE or _SPOILT_AXIS_VALUE.search(label.heading)
         if len(spectra) > 1 and not is_axis(label.numbers)
     )
     return recording(
@@ -114,12 +117,13 @@ def _from_rows(
 
 
 def _rows_that_are_no_spectra(texts: dict[int, list[str]], spectra: Floats) -> dict[int, str]:
-    """The names of a total, a mean or a dark, by row. A name that repeats is a class of samples."""
+    """The names of a total, a mean or a dark, by row. A common name is a class of samples."""
     extras = {}
     for cells in texts.values():
         counts = Counter(cells)
         for row, cell in enumerate(cells):
-            if counts[cell] == 1 and cell[:1].isalpha() and _is_no_sample(cell):
+            rare = counts[cell] == 1 or (counts[cell] == 2 < len(cells) / 2)
+            if rare and cell[:1].isalpha() and _is_no_sample(cell):
                 extras[row] = cell
     last = len(spectra) - 1
     unlabelled = last > 2 and not any(cells[last] for cells in texts.values())

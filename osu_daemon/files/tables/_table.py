@@ -46,6 +46,7 @@ class Table:
         self._codes: dict[str, int] = {}
         self._footer: list[Line] = []
         self._broken_above: list[Line] = []
+        self._doubts: tuple[str, ...] = ()
         self._start_at(0)
 
     @property
@@ -72,8 +73,13 @@ class Table:
             return block
         return np.array([row for _, text in lines if (row := self._row(text)) is not None])
 
-    def start_below(self, heading: Line, channels: range | None = None) -> None:
+    def start_below(
+        self, heading: Line, channels: range | None = None, in_doubt: bool = False
+    ) -> None:
         """Take this line for a heading. If it labels `channels`, all other cells are text."""
+        self._doubts += (
+            f"line {heading[0]} has no axis value, so it was taken for a heading",
+        ) * in_doubt
         if channels:
             self.keep_as_text(channels)
         below = self._lines.index(heading) + 1
@@ -124,7 +130,7 @@ class Table:
         if len(broken) > 2:
             raise FileError(self._fault(broken[0]) + "; a file may hold only one table")
         dropped = self._broken_above + broken
-        return tuple(f"{self._fault(line)}, so it was left out" for line in dropped)
+        return self._doubts + tuple(f"{self._fault(line)}, so it was left out" for line in dropped)
 
     def summary_rows(self) -> list[str]:
         """The footer's totals and means."""

@@ -11,6 +11,11 @@ from osu_daemon.files._recording import Floats
 _DAY = 86_400
 # Unix time passed 1e9 seconds in 2001, and no measurement lasts that long.
 EARLIEST_EPOCH = 1e9
+# Excel counts dates in days. These are 2000 and 2050.
+_EXCEL_START, _EXCEL_DAYS = datetime(1899, 12, 30), (36_526, 54_789)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = re.compile(rf"\b({'|'.join(_MONTHS)})[a-z]*", re.I)
+_CLOCK = re.compile(r"\d+:[\d:.]+( ?[ap]m)?", re.I)
 _UNITS = {"ms|msec|milliseconds": 1e-3, "min|minutes": 60.0, "h|hours": 3600.0}
 _STAMP = re.compile(
     r"(?:(\d{1,4})([-./])(\d\d?)\2(\d{1,4}),?[ T_]+)?"
@@ -24,6 +29,9 @@ def seconds_from_numbers(values: Floats, heading: str) -> Floats:
     for per_second in (1e9, 1e6, 1e3, 1.0):
         if values[0] >= EARLIEST_EPOCH * per_second:
             return values / per_second
+    excel = _EXCEL_DAYS[0] < values.min() and values.max() < _EXCEL_DAYS[1] and (values % 1).any()
+    if excel and re.search(r"dat[eu]|stamp\W*$", heading, re.I):
+        return np.array([(_EXCEL_START + timedelta(days=day)).timestamp() for day in values])
     for unit, seconds in _UNITS.items():
         if re.search(rf"(^|[\W_])({unit})\W*$", heading, re.I):
             return values * seconds
@@ -40,7 +48,7 @@ def seconds_from_texts(texts: Sequence[str]) -> Floats | None:
     try:
         return np.array([datetime.fromisoformat(text).timestamp() for text in texts])
     except (ValueError, OverflowError, OSError):
-        matches = [match for text in texts if (match := _STAMP.fullmatch(text))]
+        matches = [match for text in texts if (match := _STAMP.fullmatch(_in_figures(text)))]
     if len(matches) < len(texts):
         return None
     clock = np.array([_since_midnight(match) for match in matches])
@@ -51,6 +59,15 @@ def seconds_from_texts(texts: Sequence[str]) -> Floats | None:
     if len(possible) == 2 and not np.array_equal(possible[0], possible[1]):
         return np.asarray(possible[0] - possible[0][0] + clock[0])
     return possible[0] if possible else None
+
+
+def _in_figures(text: str) -> str:
+    """Turns "1 May 2024 10:00" and "Wed May 01 10:00 2024" into "2024-5-1 10:00"."""
+    month, clock = _MONTH.search(text), _CLOCK.search(text)
+    numbers = sorted(re.findall(r"\d+", _CLOCK.sub("", text)), key=len)
+    if not month or not clock or len(numbers) != 2 or len(numbers[1]) != 4:
+        return text
+    return f"{numbers[1]}-{_MONTHS.index(month[1].lower()) + 1}-{numbers[0]} {clock[0]}"
 
 
 def _since_midnight(match: re.Match[str]) -> float:

@@ -35,6 +35,12 @@ def test_dates_are_times_and_text_may_hold_anything(parse):
     assert found.names[0] == "a 'b', c"
 
 
+def test_numbers_may_be_text_with_decimal_commas(parse):
+    rows = [[axis, str(value).replace(".", ",")] for axis, value, *_ in COLUMNS]
+    found = parse(xlsx(Data=rows))
+    assert_array_equal([found.axis, *found.spectra], [AXIS, SPECTRA[0]])
+
+
 def test_a_stray_cell_far_away_is_refused_before_it_fills_the_memory(parse):
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD1000000"] = 1

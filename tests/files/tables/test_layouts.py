@@ -132,6 +132,28 @@ def test_totals_and_means_below_columns_are_left_out(parse):
     assert found.left_out == ("the row Total", "the row Mean", "the row Std. Dev.")
 
 
+def test_a_long_table_may_end_in_a_total(parse):
+    check(parse(text([*LAYOUTS["tidy"](D)[0], ["Total", 9e4, 7e5]])), D, "names")
+
+
+def test_pairs_may_have_the_axis_second(parse):
+    rows = [["a", "shift", "b", "shift"], *across(2 * D.axis, D.axis, 2 * D.axis + 14, D.axis + 7)]
+    assert_allclose(parse(text(rows)).spectra[:, 2:-2], [2 * D.axis[2:-2]] * 2, atol=0.05)
+
+
+def test_a_first_row_without_its_axis_value_is_not_dropped_in_silence(parse):
+    assert "line 1" in parse(text(across(["", *D.axis[1:]], *D.spectra))).warnings[0]
+
+
+def test_markup_in_a_title_does_not_make_it_xml(parse):
+    check(parse("<b>Tablet 7</b>\n" + text(across(D.axis, *D.spectra))), D, "")
+
+
+def test_positions_may_have_another_decimal_mark(parse):
+    places = [[str(value) for value in column] for column in D.positions.T]
+    check(parse(text([["x", "y", *D.axis], *labelled(D, places)], ";", ",")), D, "positions")
+
+
 def test_a_row_of_sums_needs_no_name(parse):
     rows = [["sample", *D.axis], *labelled(D, [D.names]), ["", *D.spectra.sum(axis=0)]]
     check(parse(text(rows)), D, "names")
@@ -162,12 +184,14 @@ def test_one_coordinate_makes_a_line_scan(parse, heading, column):
         (["Date", "Time"], lambda i: ["5/13/2024", f"1:{i:02}:00 PM"]),
         (["Acquired"], lambda i: [f"03/04/2024 10:{i:02}:00"]),
         (["Exposure time", "Elapsed (ms)"], lambda i: [5, 60_000 * i]),
+        (["Date"], lambda i: [f"Wed May 01 10:{i:02}:00 CEST 2024"]),
+        (["Timestamp"], lambda i: [45413.5 + i / 1440]),
         (["epoch"], lambda i: [START + 60 * i]),
     ],
 )
 def test_times_are_seconds_however_they_are_written(parse, headings, stamp):
     found = parse(text([[*headings, *D.axis], *([*stamp(i), *D.spectra[i]] for i in range(12))]))
-    assert_allclose(np.diff(found.times), 60)
+    assert_allclose(np.diff(found.times), 60, atol=1e-3)
 
 
 def test_channels_that_are_always_empty_pass_through(parse):
