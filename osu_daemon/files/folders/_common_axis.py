@@ -64,10 +64,11 @@ def commonest_axis(files: Iterable[tuple[PurePath, Recording]]) -> tuple[Axis, i
         weights[index] += votes(file, len(found.spectra))
         counts[index] += len(found.spectra)
 
-    def merit(index: int) -> tuple[int, int, int, int]:
+    def merit(index: int) -> tuple[int, ...]:
         taken = [i for i, found in enumerate(examples) if axes[index].takes(found)]
         all_votes, all_spectra = (sum(tally[i] for i in taken) for tally in (weights, counts))
-        return all_votes, all_spectra, counts[index], len(axes[index].values)
+        axis = axes[index]
+        return all_votes, all_spectra, counts[index], axis.unit == "cm-1", len(axis.values)
 
     best = max(range(len(axes)), key=merit)
     return axes[best], merit(best)[0]

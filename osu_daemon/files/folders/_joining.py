@@ -44,7 +44,7 @@ def read_folder(
             progress(done / len(files))
     if not members:
         raise FileError("it holds no file of spectra" + "".join(f"; {why}" for why in skipped[:1]))
-    axis, _ = commonest_axis(_without_repeats(members).items())
+    axis, _ = commonest_axis(members.items())
     skipped[:0] = [
         f"{found.source}: its axis ({axis_of(found)}) is not the others'"
         for found in members.values()

@@ -18,8 +18,8 @@ _NOT_A_MEASUREMENT = re.compile(
     # backups, and files that are still being written or copied
     r"(~|\.(bak\d*|backup|old|orig|swp|tmp|temp|lock|part|partial|filepart|crdownload|crswap"
     r"|download))$"
-    # Windows' own, and the parts of our results that would pass for spectra
-    r"|^(thumbs\.db|desktop\.ini)$|\.(pure_spectra|info)\.csv$"
+    # Windows' own, our journal, and the parts of our results that would pass for spectra
+    r"|^(thumbs\.db|desktop\.ini)$|\.sqlite(-\w+)?$|\.(pure_spectra|info)\.csv$"
 )
 
 

@@ -32,7 +32,8 @@ def read_jcamp(stream: TextIO) -> Recording:
         raise FileError("it holds no XYDATA or XYPOINTS; export the spectra as plain text")
     for block in blocks:
         count, stated = len(block["y"]), block.get("npoints", len(block["y"]))
-        if count != stated or count != len(block["x"]):
+        # Twice as many would be decimal commas that were taken for separators.
+        if not stated <= count < 1.5 * stated or count != len(block["x"]):
             raise FileError(f"it is damaged or cut short: it has {count} values, not {stated}")
     # Ocean saves the dark and the reference in blocks of their own.
     samples = [block for block in blocks if not _AID.search(_title(block))] or blocks

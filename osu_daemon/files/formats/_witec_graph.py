@@ -52,9 +52,9 @@ def read_witec_graph(
     points, lines = number_in(facts, "sizex"), number_in(facts, "sizey")
     planned = points * lines
     positions = position_at(stage_position(facts)) if count == 1 else None
-    if lines > 1 and count <= planned:
-        width, height = (number_in(facts, key) for key in ("scanwidth", "scanheight"))
-        steps = (width / points, height / lines) if width * height > 0 else (1.0, 1.0)
+    width, height = (np.nan_to_num(number_in(facts, key)) for key in ("scanwidth", "scanheight"))
+    if count <= planned and (lines > 1 or (points > 1 and width > 0)):
+        steps = (width / points, height / lines) if width > 0 else (1.0, 1.0)
         positions = np.column_stack(np.divmod(np.arange(count), points)[::-1]) * steps
     return recording(
         values[: count * len(axis)].reshape(count, len(axis)),

@@ -22,6 +22,8 @@ from osu_daemon.files.tables._table import Table
 _SAME_LASER = 2.0
 # Headings that do not say whether their column is an axis.
 _NONCOMMITTAL = (Role.NONE, Role.OTHER, Role.X, Role.COUNTER)
+# Unheaded axes are looked for in so many columns: enough for an index, a pixel, nm and cm-1.
+_MOST_AXES = 8
 _AIDS = (Role.DARK, Role.REFERENCE, Role.SUMMARY)
 
 # The kind of axis in each column that is one.
@@ -29,7 +31,8 @@ Axes = dict[int, Role]
 
 
 def filled(column: Floats) -> Floats:
-    return np.asarray(column[np.isfinite(column)])
+    there = np.isfinite(column)
+    return column if there.all() else np.asarray(column[there])
 
 
 def find_axes(headings: Headings, values: Floats, columns: Sequence[int]) -> Axes:
@@ -37,11 +40,8 @@ def find_axes(headings: Headings, values: Floats, columns: Sequence[int]) -> Axe
     roles = headings.roles
     there = {i: column for i in columns if len(column := filled(values[:, i]))}
     axes = {i: roles[i] for i in there if roles[i] in AXES and is_axis(there[i], named=True)}
-    if any(role is not Role.PIXEL for role in axes.values()):
-        # "Pixel 1" and "Pixel 2" are spectra, even if they have no noise and slope.
-        axes = {
-            i: role for i, role in axes.items() if role is not Role.PIXEL or _is_index(there[i])
-        }
+    # "Pixel 1" and "Pixel 2" are spectra, even if they have no noise and slope.
+    axes = {i: role for i, role in axes.items() if role is not Role.PIXEL or _is_index(there[i])}
     # Without a heading, an axis usually comes first, perhaps after the pixel's number.
     candidates = [i for i in list(there)[:-1] if i not in axes and roles[i] in _NONCOMMITTAL]
     for i in there:
@@ -51,7 +51,7 @@ def find_axes(headings: Headings, values: Floats, columns: Sequence[int]) -> Axe
             break
         axes.setdefault(i, Role.PIXEL if is_count(there[i]) else Role.AXIS)
     first = next((i for i, role in axes.items() if role is not Role.PIXEL), None)
-    for i in candidates:
+    for i in candidates[:_MOST_AXES]:
         if is_count(there[i]):
             axes[i] = Role.PIXEL
         elif first is not None and i != first:
@@ -71,7 +71,9 @@ def best_axes(axes: Axes) -> list[int]:
 
 def axis_unit(headings: Headings, axes: Axes, column: int) -> str:
     usual = {Role.SHIFT: "cm-1", Role.WAVENUMBER: "cm-1", Role.PIXEL: "channel"}
-    return unit_in(headings.whole[column]) or usual.get(axes[column], "")
+    # Without a heading, 0, 1, 2, ... may be cm-1 as well as pixels.
+    kind = headings.roles[column] if axes[column] is Role.PIXEL else axes[column]
+    return unit_in(headings.whole[column]) or usual.get(kind, "")
 
 
 def find_spectra(headings: Headings, values: Floats, columns: Sequence[int]) -> list[int]:
@@ -113,7 +115,9 @@ def refuse_words_in_spectra(table: Table, headings: Headings) -> None:
 
 
 def _is_index(column: Floats) -> bool:
-    return bool(np.ptp(np.diff(column)) == 0)
+    """Whether it counts in even steps, but perhaps for a few pixels that were dropped."""
+    steps = np.diff(column)
+    return bool(steps[0] != 0 and (steps == steps[0]).mean() > 0.5)
 
 
 def _are_pairs(columns: dict[int, Floats], axes: Axes) -> bool:

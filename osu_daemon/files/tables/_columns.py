@@ -61,7 +61,7 @@ def take_columns(
         spectra = values[rows[owners[0]]].T[chosen]
     else:
         spectra = values.T[chosen]
-    unused = [i for i in range(values.shape[1]) if i not in {*chosen, *owners}]
+    unused = sorted(set(range(values.shape[1])) - {*chosen, *owners})
     left_out = [
         headings.title(i) for i in unused if headings.names[i] or np.isfinite(values[:, i]).any()
     ]

@@ -223,7 +223,8 @@ def _without_any_axis(table: Table, above: Headings, numeric: list[int]) -> Layo
                 f"its first {line} looks like an axis, but has a gap or a value out of order; "
                 "mend that, or if it is no axis, say how the spectra lie with --layout"
             )
-    if table.width == 2 and table.dialect.separator == "," and not (head % 1).any():
+    two_whole_numbers = table.width == 2 and not (head % 1).any() and not any(above.names)
+    if two_whole_numbers and table.dialect.separator == "," and len(head) >= FEWEST_CHANNELS:
         raise FileError(
             "it has no axis, and its comma may be a decimal mark or part two spectra; "
             "say which with --decimal comma or --layout columns"

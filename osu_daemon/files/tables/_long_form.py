@@ -7,7 +7,7 @@ import numpy as np
 
 from osu_daemon.files._axes import CONVINCING, MOST_OVERLAP, is_axis
 from osu_daemon.files._recording import FileError, Floats, Recording, listed, recording
-from osu_daemon.files._resampling import on_one_axis
+from osu_daemon.files._resampling import nearly_same_axis, on_one_axis
 from osu_daemon.files.tables._column_choice import axis_unit, best_axes, find_axes, find_spectra
 from osu_daemon.files.tables._headings import Headings
 from osu_daemon.files.tables._labels import Label, about_spectra
@@ -31,41 +31,41 @@ class LongForm:
 
 
 def find_long_form(table: Table, headings: Headings) -> LongForm | None:
-    head, numeric = table.head, table.numeric_columns
-    named = sorted(
-        (i for i in numeric if headings.roles[i] in AXES), key=lambda i: _rank(headings, i)
-    )
-    unnamed = numeric[-2::-1] if table.width <= _WIDEST_UNNAMED else []
-    for column in named[:1] or unnamed:
-        turns = _turns(head, column, bool(named))
-        rows = head[::turns]
-        length = _first_length(table, rows, column)
-        first, again = rows[:length], length < len(rows)
-        if length < (2 if named and again else CONVINCING) or not is_axis(first[:, column]):
-            continue
-        keys = [i for i in range(table.width) if i != column and _is_constant(first[:, i])]
-        # A blank first spectrum is constant too.
-        keys = [
-            i
-            for i in keys
-            if headings.roles[i] not in STAGES or i in table.text_columns or i < column
-        ]
-        if not named and column + 1 in keys and column + 2 == table.width:
-            keys.remove(column + 1)
-        others = [i for i in numeric if i not in keys]
-        axes = find_axes(headings, first, others)
-        if column not in axes:
-            continue
-        intensities = find_spectra(headings, first, [i for i in others if i not in axes])
-        intensities = [i for i in intensities if headings.roles[i] in STAGES] or intensities
-        labelled = any(key < column and np.isfinite(first[0, key]) for key in keys)
-        if intensities and (again or turns > 1 or (labelled and len(intensities) == 1)):
-            axis = best_axes(axes)[0]
-            span = first[-1, axis] - first[0, axis]
-            return LongForm(
-                axis, axis_unit(headings, axes, axis), intensities, keys, span, turns > 1
-            )
-    return None
+    numeric = table.numeric_columns
+    if named := [i for kind in AXES for i in numeric if headings.roles[i] is kind]:
+        return _with_axis(table, headings, named[0], named=True)
+    # Without headings, the axis is most likely just before the intensity, which is last.
+    candidates = numeric[-2::-1] if table.width <= _WIDEST_UNNAMED else []
+    forms = (_with_axis(table, headings, column, named=False) for column in candidates)
+    return next(filter(None, forms), None)
+
+
+def _with_axis(table: Table, headings: Headings, column: int, named: bool) -> LongForm | None:
+    """The long form, if this column is an axis that starts again, or has labels before it."""
+    turns = _turns(table.head, column, named)
+    rows = table.head[::turns]
+    first = rows[: _first_length(table, rows, column)]
+    again = len(first) < len(rows)
+    if len(first) < (2 if named and again else CONVINCING) or not is_axis(first[:, column]):
+        return None
+
+    def is_intensity(i: int) -> bool:
+        """Even if it is constant, as in a blank first spectrum."""
+        headed = headings.roles[i] in STAGES and i not in table.text_columns
+        return i > column and (headed or (not named and i == column + 1 == table.width - 1))
+
+    keys = [i for i in range(table.width) if _is_constant(first[:, i]) and not is_intensity(i)]
+    others = [i for i in table.numeric_columns if i not in keys]
+    axes = find_axes(headings, first, others)
+    intensities = find_spectra(headings, first, [i for i in others if i not in axes])
+    intensities = [i for i in intensities if headings.roles[i] in STAGES] or intensities
+    labelled = any(key < column and np.isfinite(first[0, key]) for key in keys)
+    is_long = again or turns > 1 or (labelled and len(intensities) == 1)
+    if column not in axes or not intensities or not is_long:
+        return None
+    axis = best_axes(axes)[0]
+    span = first[-1, axis] - first[0, axis]
+    return LongForm(axis, axis_unit(headings, axes, axis), intensities, keys, span, turns > 1)
 
 
 def from_long_form(table: Table, headings: Headings, form: LongForm) -> Recording:
@@ -95,16 +95,14 @@ def from_long_form(table: Table, headings: Headings, form: LongForm) -> Recordin
         cut = len(axes.pop())
         values = values[:-cut]
         warnings += (f"the last spectrum has {cut} of {len(axes[0])} values, so it was left out",)
-    for number, axis in enumerate(axes, 1):
-        if (number == 1 or axis is not axes[0]) and not _is_whole(axis, axes[0]):
-            raise FileError(f"the axis of spectrum {number} has a gap, or is out of order")
+    first_rows = np.frombuffer(firsts).reshape(-1, table.width)[: len(axes)]
+    _check_axes(axes, _changes(first_rows[:, form.keys]))
     if all(axis is axes[0] for axis in axes):
         spectra, axis = values.reshape(len(axes), -1), axes[0]
     else:
         parts = np.split(values, np.cumsum([len(axis) for axis in axes[:-1]]))
         spectra, axis, resampled = on_one_axis(parts, axes)
         warnings += resampled
-    first_rows = np.frombuffer(firsts).reshape(-1, table.width)[: len(axes)]
     noted = sorted({*form.keys, *table.text_columns})
     labels = [_label(table, headings, first_rows, i) for i in noted]
     # WiRE gives a series its times with no heading, and they may well be whole seconds.
@@ -122,10 +120,6 @@ def from_long_form(table: Table, headings: Headings, form: LongForm) -> Recordin
         appendable=several and not form.interleaved,
         left_out=[*map(headings.title, sorted(unused)), *summaries, *table.summary_rows()],
     )
-
-
-def _rank(headings: Headings, column: int) -> int:
-    return AXES.index(headings.roles[column])
 
 
 def _is_constant(values: Floats) -> bool:
@@ -187,9 +181,19 @@ def _is_cut_short(axes: list[Floats]) -> bool:
     return np.array_equal(last, whole[0][: len(last)])
 
 
-def _is_whole(axis: Floats, first: Floats) -> bool:
-    """A scrap of a spectrum comes of a mistyped label or axis value."""
-    return is_axis(axis, named=True) and len(axis) >= min(len(first), CONVINCING)
+def _check_axes(axes: list[Floats], relabelled: np.ndarray) -> None:
+    """A mistyped label or axis value cuts a spectrum in two, and neither part is one."""
+    for index, axis in enumerate(axes):
+        if index and axis is axes[index - 1]:
+            continue
+        whole = is_axis(axis, named=True) and len(axis) >= min(len(axes[0]), CONVINCING)
+        if not whole or (
+            index and not relabelled[index - 1] and not nearly_same_axis(axis, axes[index - 1])
+        ):
+            raise FileError(
+                f"the axis has a gap or is out of order near {axis[0]:g}, in spectrum {index + 1}; "
+                "mend or delete that line"
+            )
 
 
 def _label(table: Table, headings: Headings, rows: Floats, column: int) -> Label:

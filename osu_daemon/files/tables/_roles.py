@@ -46,6 +46,7 @@ STAGES = (Role.PROCESSED, Role.INTENSITY, Role.RAW, Role.RATIO)
 COORDINATES = {Role.X: "x", Role.Y: "y", Role.Z: "z"}
 # What is noted about a spectrum.
 LABELS = (*COORDINATES, Role.TIME, Role.COUNTER, Role.NAME, Role.SETTING)
+_GRID_WORDS = (Role.PIXEL, Role.COUNTER, Role.X)
 
 _SIGNAL = (
     "intensity intensities intensitat intensite intensidad intens int counts count cts cnt cps "
@@ -155,6 +156,12 @@ def role_of(heading: str) -> Role:
         return Role.SUMMARY
     # In a corner such as "Time\Shift", the column's own heading comes first.
     heading = _QUASAR_FLAGS.sub("", heading[:_LONGEST_HEADING]).partition("\\")[0]
+    if letter := re.fullmatch(r"\w+ \(([xyz])\)", heading, re.I):  # such as "column (x)"
+        return (
+            Role[letter[1].upper()]
+            if role_of(heading[:-4]) in _GRID_WORDS
+            else role_of(heading[:-4])
+        )
     words = _words(_BRACKETED.sub(" ", heading)) or _words(heading)
     role = next((r for r, (own, known) in _WORDS.items() if words & own and words <= known), None)
     if role in (None, Role.X, Role.AXIS) and unit_in(heading) == "cm-1" and _has_unit(heading):

@@ -19,7 +19,7 @@ from osu_daemon.files.tables._table import Table
 
 # Fewer columns may be the start of a file whose spectra run downwards.
 _SURELY_CHANNELS = 32
-_SPOILT_AXIS_VALUE = re.compile(r"\d[.,]\d|^\W*inf(inity)?$", re.I)
+_SPOILT_AXIS_VALUE = re.compile(r"^\D*\d+[.,]\d+\D*$|^\W*inf(inity)?$", re.I)
 
 
 def under_axis_row(table: Table, row: AxisRow, usual: Sequence[str]) -> Recording:

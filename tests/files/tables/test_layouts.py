@@ -169,7 +169,9 @@ def test_notes_beside_a_table_are_no_spectra(parse):
     assert_array_equal(parse(text(rows)).spectra, D.spectra[:1])
 
 
-@pytest.mark.parametrize(("heading", "column"), [("Distance (µm)", 0), ("Y", 1), ("depth_um", 2)])
+@pytest.mark.parametrize(
+    ("heading", "column"), [("Distance (µm)", 0), ("row (y)", 1), ("depth_um", 2)]
+)
 def test_one_coordinate_makes_a_line_scan(parse, heading, column):
     found = parse(text([[heading, *D.axis], *labelled(D, [np.arange(12)])]))
     assert_array_equal(found.positions[:, column], np.arange(12))
@@ -207,10 +209,13 @@ def test_words_among_a_spectrums_numbers_are_an_error(parse):
         parse(text(across(D.axis, D.spectra[0], ["OVER"] * 9 + [*D.spectra[1, 9:]], D.spectra[2])))
 
 
-def test_an_axis_with_a_typing_error_is_not_taken_for_a_spectrum(parse):
-    axis = np.r_[D.axis[:20], 10 * D.axis[20], D.axis[21:]]
-    for rows in ([axis, *D.spectra], across(axis, *D.spectra)):
-        with pytest.raises(FileError, match="out of order"):
+@pytest.mark.parametrize("factor", [10, 0.1, -1])
+def test_an_axis_with_a_typing_error_is_refused(parse, factor):
+    axis = np.r_[D.axis[:20], factor * D.axis[20], D.axis[21:]]
+    pairs = across(axis, D.spectra[0])
+    tables = [[axis, *D.spectra], across(axis, *D.spectra), pairs, [["shift", "counts"], *pairs]]
+    for rows in [*tables, [["sample", *axis], *labelled(D, [D.names])]]:
+        with pytest.raises(FileError, match=r"out of order|should be the axis"):
             parse(text(rows))
 
 
