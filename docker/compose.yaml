@@ -1,5 +1,6 @@
 # A daemon, a simulated instrument, and the viewer on http://localhost:5006.
-# The three share one network namespace, so the daemon's sockets stay on loopback.
+# They share one network namespace, so the daemon's sockets stay on loopback. An idle container
+# owns it: a namespace ends with its owner, and the daemon must be free to restart.
 
 x-image: &image
   image: osu-daemon
@@ -10,7 +11,7 @@ x-image: &image
 
 x-client: &client
   <<: *image
-  network_mode: service:daemon
+  network_mode: service:network
   healthcheck:
     disable: true
   depends_on:
@@ -18,15 +19,24 @@ x-client: &client
       condition: service_healthy
 
 services:
-  daemon:
+  network:
     <<: *image
     build:
       context: ..
       dockerfile: docker/Dockerfile
+    command: [sleep, infinity]
+    restart: unless-stopped
+    healthcheck:
+      disable: true
+    ports: ["127.0.0.1:5006:5006"]
+
+  daemon:
+    <<: *image
+    network_mode: service:network
+    depends_on: [network]
     command: [osu, serve, -k, "3"]
     restart: unless-stopped
     volumes: ["data:/data"]
-    ports: ["127.0.0.1:5006:5006"]
 
   simulator:
     <<: *client

@@ -29,6 +29,10 @@ from osu_daemon.wire._sockets import check_endpoint
 
 _PREFIX = "OSU_"
 _MAX_FILE_BYTES = 2**20
+_TOML_PATHS = (
+    "In double quotes a backslash starts an escape; "
+    r"write a Windows path in single quotes, as in 'D:\raman\today'"
+)
 
 Endpoint = Annotated[str, AfterValidator(check_endpoint)]
 LogLevel = Annotated[
@@ -159,9 +163,14 @@ def _from_file(path: Path) -> Mapping[str, Any]:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
-        line = f": {text.split(chr(10))[int(place[1]) - 1].strip()!r:.80}" if place else ""
+        lines = text.split("\n") if place else text.strip().split("\n")
+        line = lines[int(place[1]) - 1 if place else -1].strip()
+        if re.search(r'"[^"]*\\', line):
+            raise SettingsError(
+                f"{path}: {_shown(line):.200} is not valid. {_TOML_PATHS}"
+            ) from None
         raise SettingsError(
-            f"{path} is not valid TOML. {error}{line}. Write text in straight quotes, "
+            f"{path} is not valid TOML. {error}: {line!r:.80}. Write text in straight quotes, "
             "true and false in lower case, and numbers with a decimal point"
         ) from None
     except RecursionError:
@@ -169,6 +178,7 @@ def _from_file(path: Path) -> Mapping[str, Any]:
     for name in values:
         if name not in Settings.model_fields:
             raise SettingsError(f"{path}: {unknown_setting(name, _NAMES)}")
+    _refuse_mangled_paths(values, str(path), _TOML_PATHS)
     return values
 
 
@@ -180,6 +190,24 @@ def _from_environment() -> Mapping[str, Any]:
             for nearest in difflib.get_close_matches(name.upper(), valid, n=1, cutoff=0.87):
                 raise SettingsError(f"unknown variable {name}; the nearest valid one is {nearest}")
     try:
-        return _Variables(_Environment)()
+        values = _Variables(_Environment)()
     except ValueError as error:
         raise SettingsError(f"an {_PREFIX}* variable is not valid JSON: {error}") from None
+    _refuse_mangled_paths(values, f"{_PREFIX}* variables", "In a JSON list, double each backslash")
+    return values
+
+
+def _refuse_mangled_paths(values: Mapping[str, Any], origin: str, mend: str) -> None:
+    r"""In double quotes, "D:\raman\today" is valid, but holds a carriage return and a tab."""
+    for name, value in values.items():
+        for text in value if isinstance(value, list) else [value]:
+            if isinstance(text, str) and re.search(r"[\b\t\n\f\r]", text.rstrip()):
+                raise SettingsError(
+                    f"{origin}: {name} holds a control character, in {_shown(text):.200}. {mend}"
+                )
+
+
+def _shown(text: str) -> str:
+    """As it was probably typed: control characters as escapes, and other backslashes single."""
+    escapes = {"\b": r"\b", "\f": r"\f"}
+    return "".join(c if c.isprintable() else escapes.get(c, repr(c)[1:-1]) for c in text)

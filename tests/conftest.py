@@ -30,7 +30,8 @@ def _one_blas_thread():
 
 @pytest.fixture(autouse=True)
 def _no_user_settings(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "user-data"))
+    for name in ("XDG_DATA_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(name, str(tmp_path / "user-data"))
     for name in os.environ:
         if name.startswith("OSU_") and name != "OSU_TEST_DATA":
             monkeypatch.delenv(name)

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 import typer
@@ -37,12 +38,22 @@ def test_the_unit_verifies(tmp_path):
 
 def test_the_compose_file_runs_real_commands_and_opens_only_loopback():
     services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
+    owner = services.pop("network")
     assert set(services) == {"daemon", "simulator", "viewer"}
+    assert all(port.startswith("127.0.0.1:") for port in owner["ports"])
     for service in services.values():
+        # Were it the daemon's, a restart would leave the others in a namespace that is gone.
+        assert (service["network_mode"], service.get("ports")) == ("service:network", None)
         words = service["command"]
         for line in words[2].split("&&") if words[0] == "sh" else [shlex.join(words)]:
             assert parse(shlex.split(line))
-        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+
+
+def test_the_scheduled_task_has_normal_priority_a_log_and_no_time_limit():
+    task = ElementTree.parse(ROOT / "config/osu-daemon-task.xml")
+    assert task.findtext(".//{*}Priority") in ("4", "5", "6")
+    assert task.findtext(".//{*}ExecutionTimeLimit") == "PT0S"
+    assert parse(["osu", *task.findtext(".//{*}Arguments").split()])["log_file"]
 
 
 def test_the_image_copies_what_exists_and_its_commands_run(tmp_path):

@@ -44,6 +44,10 @@ def test_a_file_saved_by_notepad_is_read(toml, encoding):
         ('components = 3\n[topics]\nend = "spectrum"', "must differ"),
         ("components = 40", "osu.toml: components is 40, but should be less than or equal to 32"),
         ("components = 3\nrho = 0,5", "'rho = 0,5'"),
+        (r'data_dir = "D:\raman\today"', r"in D:\raman\today. In double quotes"),
+        (r'known = ["a.txt", "C:\bases\fresh.txt"]', "known holds a control character"),
+        (r'dark = "C:\Users\dark.txt"', "a Windows path in single quotes"),
+        ('library = "C:\\spectra\\"\n', "a Windows path in single quotes"),
         ('components = 3\ninput = "localhost:5555"', "write it like tcp://"),
         ('components = 3\ninput = "tcp://127.0.0.1:70000"', "not an endpoint"),
         ('components = 3\ninput = "tcp://127.0.0.1:5556"', "different ports"),
@@ -52,6 +56,11 @@ def test_a_file_saved_by_notepad_is_read(toml, encoding):
 def test_a_fault_is_named(toml, text, cause):
     with pytest.raises(SettingsError, match=re.escape(cause)):
         load(Settings, toml(text))
+
+
+@pytest.mark.parametrize("written", [r"'D:\raman\today'", r'"D:\\raman\\today"'])
+def test_a_windows_path_that_is_written_rightly_is_read(toml, written):
+    assert str(load(Connection, toml(f"data_dir = {written}")).data_dir) == r"D:\raman\today"
 
 
 def test_a_missing_file_is_named(tmp_path):

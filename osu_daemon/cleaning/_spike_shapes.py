@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from osu_daemon.cleaning._signal import Floats
+from osu_daemon.unmixing._jit import kernel
 
 _SIGNIFICANT = 8.0
 _REACH = 7
@@ -41,7 +41,7 @@ class Feature:
     sharp: bool
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})  # type: ignore[untyped-decorator]
+@kernel
 def screen(values: Floats, directions: Floats, profile: Floats, adaptation: float) -> bool:
     """Whether there is a significant narrow excess over the model.
 

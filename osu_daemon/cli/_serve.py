@@ -34,6 +34,9 @@ def serve(
         Option(help="Under overload, cut model updates to hold the budget.", show_default="on"),
     ] = None,
     metrics_port: Annotated[int | None, Option(help="Serve Prometheus metrics here.")] = None,
+    log_file: Annotated[
+        Path | None, Option(help="Log here too, and keep the last 40 MB of it.")
+    ] = None,
     secret_key: Annotated[
         Path | None, Option(help="The daemon's .key_secret file.", rich_help_panel="Connection")
     ] = None,
@@ -45,10 +48,11 @@ def serve(
     flags: dict[str, Any],
 ) -> None:
     """Run the daemon: unmix the instrument's stream and publish the results."""
-    flags |= {name: value for name, value in locals().items() if name != "flags"}
+    flags |= {name: value for name, value in locals().items() if name not in ("flags", "log_file")}
+    from osu_daemon.service.host._log_stream import background_log
     from osu_daemon.service.host._signals import StopSignal
 
-    with StopSignal() as stop:
+    with StopSignal() as stop, background_log(log_file):
         from osu_daemon._settings import Settings, load
         from osu_daemon.service._logging import configure
 

@@ -70,6 +70,11 @@ class Journal:
             raise JournalError(f"{self.path} holds no run{named}; see `osu runs`")
         return found[0]
 
+    def latest_of(self, measurement: str | None, name: str | None) -> RunRecord | None:
+        """The latest run with this identity, or with none and this name, or that for its name."""
+        condition = "measurement = ? OR (measurement IS NULL AND name = ?)"
+        return next(iter(self._runs(condition, measurement, measurement or name, most=1)), None)
+
     def last_number(self) -> int:
         """The highest that was ever given, since a deleted run's number is not used again."""
         return int(self._rows("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0])

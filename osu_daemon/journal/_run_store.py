@@ -21,7 +21,7 @@ class RunStore:
     """Nothing is let go of until it is `committed`, so a failed write is simply tried again.
 
     Attributes:
-        active: False without a journal, or once storing this run has been given up.
+        active: False without a journal, or once this run is deleted or `given_up`.
         stored: The run as the journal has it.
         result: The packed result, from when the run is finished until it is stored.
     """
@@ -35,6 +35,7 @@ class RunStore:
     ) -> None:
         self.spool = Spool(read, stored.counts.accepted if stored else 0)
         self.active = active
+        self.given_up = False
         self.stored = stored
         self.checkpoint: Checkpoint | None = None
         self.result: list[Piece] | None = None
@@ -63,7 +64,12 @@ class RunStore:
     def unstored_flags(self) -> dict[int, list[str]]:
         return {answer.place: answer.flags for answer in self._answers if answer.flags}
 
-    def abandon(self) -> None:
+    def give_up(self) -> None:
+        """What is not stored by now never will be."""
+        self.given_up = True
+        self.detach()
+
+    def detach(self) -> None:
         self.active, self._answers, self.checkpoint, self.result = False, [], None, None
 
     def changes(self) -> Changes | None:

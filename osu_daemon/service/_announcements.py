@@ -1,7 +1,10 @@
 """A run as subscribers see it."""
 
 from pathlib import Path
+from typing import Any
 
+from osu_daemon.journal._records import Counts
+from osu_daemon.service._ledger import Ledger
 from osu_daemon.service._run import Run
 from osu_daemon.service._states import State
 from osu_daemon.wire._messages import PureSpectra, Status
@@ -31,6 +34,21 @@ def pure_spectra(run: Run) -> PureSpectra | None:
     )
 
 
+def accounts(counts: Ledger | Counts, failed: bool) -> dict[str, Any]:
+    """The counts of `Status`. What a failed run has not answered counts as rejected."""
+    unanswered = counts.accepted - counts.answered
+    return {
+        "received": counts.accepted + counts.rejected + counts.duplicates,
+        "processed": counts.answered,
+        "rejected": counts.rejected + unanswered * failed,
+        "missing": counts.missing,
+        "duplicates": counts.duplicates,
+        "backlog": unanswered * (not failed),
+        "over_budget": counts.over_budget,
+        "degraded": counts.degraded,
+    }
+
+
 def _shown(path: Path) -> str:
     """A folder's name need not be valid text, but a message must be."""
     return str(path).encode(errors="replace").decode()
@@ -39,9 +57,6 @@ def _shown(path: Path) -> str:
 def status(run: Run) -> Status:
     ledger, writer = run.ledger, run.around.writer
     pipeline = run.solver.pipeline if run.solver else None
-    unanswered = ledger.accepted - ledger.answered
-    lost = unanswered if run.state is State.FAILED else 0
-    abandoned = writer.enabled and not run.store.active
     p50, p95, p99, longest = run.latencies.percentiles_ms(50, 95, 99, 100)
     return Status(
         run=run.name,
@@ -50,18 +65,11 @@ def status(run: Run) -> Status:
         components=run.setup.options.components,
         state=run.state.published,
         solving=run.solving,
-        storing=writer.storing and not abandoned,
-        storage_error=writer.error or ("STORING HAS STOPPED for this run" if abandoned else None),
+        storing=writer.storing and not run.store.given_up,
+        storage_error=run.storage_error,
         data_dir=_shown(writer.folder) if writer.folder else None,
-        received=ledger.accepted + ledger.rejected + ledger.duplicates,
-        processed=ledger.answered,
-        rejected=ledger.rejected + lost,
-        missing=ledger.missing,
         gaps=ledger.gaps,
-        duplicates=ledger.duplicates,
-        backlog=unanswered - lost,
-        over_budget=ledger.over_budget,
-        degraded=ledger.degraded,
+        **accounts(ledger, run.state is State.FAILED),
         spikes=ledger.flags.get("spike", 0),
         saturated=ledger.flags.get("saturated", 0),
         novel=ledger.flags.get("novel", 0),

@@ -1,42 +1,48 @@
-"""Decides what each incoming message is, and which run it belongs to."""
+"""Decodes each incoming message, and hands it to its run."""
 
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from osu_daemon.journal._records import Ending, JournalError
+from osu_daemon.journal._records import Ending
+from osu_daemon.service._admission import AxisOffer, fault_in, offer_in
+from osu_daemon.service._receipts import Receipts
 from osu_daemon.service._roster import Roster
 from osu_daemon.service._run import Run
-from osu_daemon.unmixing._types import UnmixingError
+from osu_daemon.service._senders import Relation, Senders
+from osu_daemon.service._solver import Setup
+from osu_daemon.service._states import State
 from osu_daemon.wire._codec import WireError, build, decode, decode_fields
 from osu_daemon.wire._messages import End, Spectrum
 from osu_daemon.wire._publisher import new_run_id
-from osu_daemon.wire._receipts import Receipt
 
 # The longest spectrum and its axis take 1.2 MB as plain lists.
 MAX_PAYLOAD_BYTES = 4 * 2**20
-_REMEMBERED_RUNS = 100
 _REMEMBERED_STRAYS = 10_000
+_ENVELOPE = ("run", "seq", "measurement", "previous", "receipts", "resent")
+
+
+class _Stray(NamedTuple):
+    """A bad spectrum whose run has yet to begin. `counted_in` is the run that was current."""
+
+    run: str | None
+    seq: int | None
+    cause: str
+    counted_in: Run
 
 
 class Intake:
-    """Fills `runs`, oldest first. Only the last takes spectra; the others are being worked off.
-
-    Only a usable spectrum can end a run in favour of another, so junk never costs a model.
-    """
+    """Junk never costs a model: without a `measurement`, only a usable spectrum starts a run."""
 
     def __init__(self, roster: Roster) -> None:
         self.around = around = roster.around
+        self.receipts = Receipts(around)
+        self._roster, self._senders = roster, Senders(roster)
         self._topics = (around.settings.topics.frame(Spectrum), around.settings.topics.frame(End))
-        self._reached: dict[str, int] = {}
-        self._strays: deque[tuple[str | None, int | None, str]] = deque(maxlen=_REMEMBERED_STRAYS)
-        self._owed: Receipt | None = None
-        self._sent: set[Receipt] = set()
-        self.runs = roster.queue
-        with suppress(JournalError):
-            for record in around.writer.journal.runs(_REMEMBERED_RUNS):
-                self._remember(record.name, record.counts.next_seq)
+        self._blank_setup = Setup(around.settings, around.references)
+        self._strays: deque[_Stray] = deque(maxlen=_REMEMBERED_STRAYS)
+        self._stray_axis: dict[str | None, AxisOffer] = {}
 
     def receive(self, frames: Sequence[bytes]) -> None:
         received_at = self.around.clock()
@@ -46,34 +52,16 @@ class Intake:
             topic, payload = frames
             if topic not in self._topics:
                 self._other_topic(topic)
-            elif len(payload) > MAX_PAYLOAD_BYTES:
-                raise WireError(f"{len(payload)} bytes is over the limit of 4 MB for a message")
             elif topic == self._topics[0]:
-                self._spectrum(decode_fields(payload), received_at)
+                self._spectrum(*_decoded(payload), received_at)
             else:
-                self._end(decode(End, payload))
-        except (WireError, JournalError) as error:
-            self.runs[-1].reject(str(error))
+                self._end(decode(End, _within_limit(payload)))
+        except WireError as error:
+            self.reject(str(error))
 
-    def receipts(self) -> set[Receipt]:
-        """The receipts to send now. They cover what is stored, or without storing, received."""
-        receipts = {self._owed} if self._owed else set()
-        for run in self.runs:
-            if run.name is None or not run.wants_receipts:
-                continue
-            receipt = Receipt(run.name, 0, False)
-            if not (self.around.writer.storing and run.store.active):
-                receipt = Receipt(run.name, run.ledger.next_seq, run.ended)
-            elif stored := run.store.stored:
-                receipt = Receipt(run.name, stored.counts.next_seq, bool(stored.ending))
-            receipts.add(receipt)
-            run.wants_receipts = not receipt.ended
-        due, self._sent, self._owed = receipts - self._sent, receipts, None
-        return due
-
-    def retired(self, run: Run) -> None:
-        if run.name and run.wants_receipts and run.name != self.runs[-1].name:
-            self._owed = Receipt(run.name, run.ledger.next_seq, True)
+    def reject(self, cause: str) -> None:
+        """Count a message of which not even the sender is known."""
+        self._roster.queue[-1].reject(cause)
 
     def _other_topic(self, topic: bytes) -> None:
         """An instrument may publish other things too, so these are logged but not counted."""
@@ -82,111 +70,132 @@ class Intake:
         cause = f"topic {topic[:40].decode()!r} is not {self._topics[0].decode()!r}"
         self.around.warnings.warn("ignored", cause)
 
-    def _spectrum(self, fields: dict[Any, Any], received_at: float) -> None:
-        try:
-            spectrum = build(Spectrum, fields)
-        except WireError as error:
-            self._reject(str(error), _envelope(fields))
+    def _spectrum(self, spectrum: Spectrum, fault: str | None, received_at: float) -> None:
+        latest = self._senders.latest(spectrum)
+        if self._overtook(spectrum, latest):
             return
-        current = self.runs[-1]
-        starts_run = self._starts_run(spectrum)
-        if not starts_run and spectrum.receipts:
-            current.wants_receipts = True
-        reached = self._reached_by(spectrum, starts_run)
-        if spectrum.seq is not None and spectrum.seq < reached:
-            current.ledger.duplicates += 1
-            if spectrum.resent:
-                self._sent = set()
-            else:
-                current.complain(
-                    "duplicate",
-                    f"seq {spectrum.seq} is a duplicate or out of order, as its run is past "
-                    f"{reached - 1}; give each new measurement its own run name",
-                )
+        relation, run = self._senders.place(spectrum, latest)
+        if run and relation is Relation.DUPLICATE:
+            self._duplicate(spectrum, run)
             return
-        run = Run(self.around) if starts_run and current.name is not None else current
-        try:
-            run.check(spectrum)
-        except UnmixingError as error:
-            self._reject(str(error), spectrum)
+        own = run if relation is Relation.NEXT else None
+        fault = fault or fault_in(spectrum, own.setup if own else self._blank_setup)
+        if fault and not (spectrum.measurement and (run is None or relation != Relation.UNRELATED)):
+            self._reject_bare(spectrum, fault, own)
             return
-        if starts_run:
-            run.ledger.next_seq = reached
-            self._begin(run, spectrum.run, spectrum.receipts)
-        run.accept(spectrum, received_at)
-
-    def _starts_run(self, spectrum: Spectrum) -> bool:
-        run = self.runs[-1]
-        if run.name is None or run.ended or (spectrum.run and spectrum.run != run.name):
-            return True
-        # Counting from 0 again with another spectrum is a new measurement, if the run's name does
-        # not say otherwise, or if the run is only a leftover from before a restart.
-        doubtful = (run.resumed or not spectrum.run) and spectrum.seq == 0 and not spectrum.resent
-        return doubtful and len(spectrum.intensity) > 0 and not run.began_with(spectrum.intensity)
-
-    def _reached_by(self, spectrum: Spectrum, starts_run: bool) -> int:
-        """The next `seq` of the spectrum's run. 0 for a new run, even with a used name."""
-        current = self.runs[-1]
-        if not starts_run:
-            return current.ledger.next_seq
-        if not spectrum.run or not (spectrum.seq or spectrum.resent):
-            return 0
-        if spectrum.run == current.name:
-            return current.ledger.next_seq
-        return self._reached.get(spectrum.run, 0)
-
-    def _reject(self, cause: str, envelope: Spectrum | None) -> None:
-        """Count a bad spectrum now, and again in its own run if that has yet to begin."""
-        run = self.runs[-1]
-        if envelope is None:
-            run.reject(cause)
-        elif run.name is None or not self._starts_run(envelope):
-            run.reject(cause, run.ledger.number(envelope.seq))
+        if own is None:
+            own = self._begin(spectrum, run if relation is Relation.SEQUEL else None)
+        elif own.ended:
+            self._reopen(own)
+        own.axis_offer, own.heard_at = offer_in(spectrum) or own.axis_offer, received_at
+        self.receipts.owe(spectrum, own)
+        if fault:
+            self.receipts.refuse(spectrum, own.refuse(fault, spectrum.seq), fault)
         else:
-            run.reject(cause)
-            self._strays.append((envelope.run or None, envelope.seq, cause))
+            own.accept(spectrum, received_at)
+            self._senders.remember_spectrum(own, spectrum)
+
+    def _overtook(self, message: Spectrum | End, latest: Run | None) -> bool:
+        """Whether the sender still holds a spectrum that never came. No receipt may cover that."""
+        if message.measurement is None or message.previous is None:
+            return False
+        if latest and message.previous < latest.ledger.next_seq:
+            return False
+        self.receipts.call_again(message.measurement)
+        return True
+
+    def _duplicate(self, spectrum: Spectrum, run: Run) -> None:
+        run.axis_offer = offer_in(spectrum) or run.axis_offer
+        self.receipts.owe(spectrum, run, repeat=True)
+        if spectrum.resent and spectrum.measurement:  # that is how delivery works, and no fault
+            return
+        shown = run if run in self._roster.queue else self._roster.queue[-1]
+        shown.ledger.duplicates += 1
+        if not spectrum.resent:
+            shown.complain("duplicate", f"seq {spectrum.seq} is a duplicate of a stored spectrum")
+
+    def _reject_bare(self, spectrum: Spectrum, cause: str, run: Run | None) -> None:
+        """Count a bad spectrum now, and again in its own run if that has yet to begin."""
+        offer = offer_in(spectrum)
+        if run and not run.ended:
+            run.axis_offer = offer or run.axis_offer
+            run.reject(cause, run.ledger.number(spectrum.seq))
+            return
+        self.reject(cause)
+        name = spectrum.run or None
+        self._strays.append(_Stray(name, spectrum.seq, cause, self._roster.queue[-1]))
+        if offer:
+            self._stray_axis = {name: offer}
 
     def _end(self, end: End) -> None:
-        run, self._sent = self.runs[-1], set()
-        if end.run and end.run != run.name:
-            if end.run in self._reached:
-                if end.receipts and all(end.run != other.name for other in self.runs):
-                    self._owed = Receipt(end.run, end.count or self._reached[end.run], True)
+        run = self._senders.latest(end)
+        if self._overtook(end, run):
+            return
+        if run is None:
+            if not (end.run or end.measurement):
                 return
-            if run.name is not None and not run.ended:
-                raise WireError(f"`end` names run {end.run!r}, but the run is {run.name!r}")
-            run = run if run.name is None else Run(self.around)
-            self._begin(run, end.run, end.receipts)
-        if run.name is not None:
-            run.wants_receipts |= bool(end.receipts)
-            run.end(Ending.SENDER, end.count)
+            current = self._roster.queue[-1]
+            if current.number and not current.ended and not end.measurement:
+                raise WireError(f"`end` names run {end.run!r}, but the run is {current.name!r}")
+            run = self._begin(end, None)
+        run.end(Ending.SENDER, end.count)
+        self._roster.set_aside(run)
+        self.receipts.owe(end, run, repeat=True)
 
-    def _begin(self, run: Run, run_id: str | None, receipts: bool | None) -> None:
-        previous = self.runs[-1]
-        if run is not previous:
-            previous.end(Ending.SUPERSEDED)
-            previous.wants_receipts &= previous.name != run_id
-            self._remember(previous.name or "", previous.ledger.next_seq)
-            self.runs.append(run)
-        if self._owed and self._owed.run == run_id:
-            self._owed = None
-        run.wants_receipts, self._sent = bool(receipts), set()
-        run.begin(run_id or new_run_id())
-        for owner, seq, cause in self._strays:
-            if owner == (run_id or None):
-                run.reject(cause, run.ledger.number(seq))
+    def _begin(self, message: Spectrum | End, earlier: Run | None) -> Run:
+        """`earlier` is the closed run whose measurement this one goes on with."""
+        queue = self._roster.queue
+        # A sender that was cut short by another must not cut that one short in turn.
+        if isinstance(message, Spectrum) and not (earlier and earlier.ending is Ending.SUPERSEDED):
+            for other in queue:
+                if other.number:
+                    other.end(Ending.SUPERSEDED)
+        run = queue[0] if queue[0].state is State.IDLE else Run(self.around)
+        run.begin(message.run or new_run_id(), message.measurement)
+        if earlier:
+            run.go_on_from(earlier, numbered=getattr(message, "seq", None) is not None)
+        if message.measurement is None:
+            self._adopt_strays(run, message.run or None)
+        self._roster.enqueue(run)
+        self._senders.remember(run)
+        return run
+
+    def _adopt_strays(self, run: Run, name: str | None) -> None:
+        for stray in self._strays:
+            if stray.run == name:
+                run.ledger.explain(run.ledger.number(stray.seq))
+                if stray.counted_in is not run:
+                    run.reject(stray.cause)
+        run.axis_offer = self._stray_axis.pop(name, None) or run.axis_offer
         self._strays.clear()
 
-    def _remember(self, run_id: str, next_seq: int) -> None:
-        self._reached[run_id] = next_seq
-        if len(self._reached) > _REMEMBERED_RUNS:
-            del self._reached[next(iter(self._reached))]
+    def _reopen(self, run: Run) -> None:
+        for other in self._roster.queue:
+            if other.same_sender(run):
+                other.end(Ending.SUPERSEDED)
+        run.reopen()
+        self._senders.remember(run)
+        self._roster.enqueue(run)
 
 
-def _envelope(fields: dict[Any, Any]) -> Spectrum | None:
-    """The `run` and `seq` of a malformed spectrum, if those at least can be read."""
-    with suppress(WireError):
-        return build(
-            Spectrum, {"run": fields.get("run"), "seq": fields.get("seq"), "intensity": []}
-        )
-    return None
+def _within_limit(payload: bytes) -> bytes:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise WireError(f"{len(payload)} bytes is over the limit of 4 MB for a message")
+    return payload
+
+
+def _decoded(payload: bytes) -> tuple[Spectrum, str | None]:
+    """The spectrum. Or if it is malformed, as much as tells whose it is, and the fault."""
+    fields: dict[Any, Any] = {}
+    try:
+        # A sender that waits for a receipt must be told even of a message that is too large.
+        if len(payload) <= MAX_PAYLOAD_BYTES or b"measurement" in payload[:1000]:
+            fields = decode_fields(payload)
+        _within_limit(payload)
+        return build(Spectrum, fields), None
+    except WireError as error:
+        for keys in ((*_ENVELOPE, "axis", "axis_unit"), _ENVELOPE) if fields else ():
+            with suppress(WireError):
+                known = {key: fields.get(key) for key in keys}
+                return build(Spectrum, known | {"intensity": []}), str(error)
+        raise

@@ -9,6 +9,7 @@ _MOST_GAPS = 100
 class Ledger:
     """A rejected spectrum does not move the sequence on, since its number may be as wrong as the
     rest of it, and it may be sent again. It is only remembered, so as not to count as missing too.
+    That is unless its sender gives a `measurement`, and can be told.
     """
 
     def __init__(self, counts: Counts | None = None) -> None:
@@ -30,8 +31,19 @@ class Ledger:
 
     def reject(self, seq: int | None) -> None:
         self.rejected += 1
-        if seq is not None and seq >= self.next_seq and len(self.rejected_seqs) < _MOST_REJECTED:
+        if seq is not None:
+            self.explain(seq)
+
+    def explain(self, seq: int) -> None:
+        """This spectrum came and was rejected, so it is not missing."""
+        if seq >= self.next_seq and len(self.rejected_seqs) < _MOST_REJECTED:
             self.rejected_seqs.add(seq)
+
+    def refuse(self, seq: int) -> None:
+        """Reject a spectrum for good, so that a receipt covers it."""
+        self.next_seq = seq + 1
+        self.rejected += 1
+        self.refused += 1
 
     def accept(self, seq: int) -> None:
         self.rejected_seqs.discard(seq)

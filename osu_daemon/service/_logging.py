@@ -17,6 +17,7 @@ _PARTICULARS = re.compile(r"'.*'|\".*\"|[\d.]+")
 
 
 def configure(level: str) -> None:
+    """Log to what `sys.stderr` is now."""
     terminal = sys.stderr.isatty()
     processors: list[structlog.typing.Processor] = [
         structlog.processors.add_log_level,

@@ -4,11 +4,14 @@ from collections import deque
 from collections.abc import Iterator
 from weakref import WeakValueDictionary
 
-from osu_daemon.journal._records import JournalError, RunRecord
+from osu_daemon.journal._records import Ending, JournalError, RunRecord
 from osu_daemon.service._logging import log
 from osu_daemon.service._run import Run
 from osu_daemon.service._states import State
 from osu_daemon.service._surroundings import Surroundings
+
+# Of two instruments at once, the first is unmixed live until it has sent nothing for this long.
+_SILENT_SECONDS = 60.0
 
 
 class Roster:
@@ -92,11 +95,13 @@ class Roster:
         if run not in self.queue and run not in self.aside:
             self.aside.append(run)
 
-    def retire(self) -> Run:
-        """The current run makes way for the next."""
-        run = self.queue.popleft()
-        self.set_aside(run)
-        return run
+    def make_way(self) -> None:
+        """For the next run, once the current one is over, or its sender has long been silent."""
+        current = self.queue[0]
+        if current.over:
+            self.set_aside(self.queue.popleft())
+        elif not current.ended and self.around.clock() - current.heard_at > _SILENT_SECONDS:
+            current.end(Ending.SUPERSEDED)
 
     def tidy(self) -> None:
         for run in self:
@@ -111,7 +116,7 @@ class Roster:
         """The run is about to be deleted, so nothing of it may be written again."""
         self._deleted.add(number)
         if run := self.in_memory(number):
-            run.store.abandon()
+            run.store.detach()
             self._elsewhere.pop(number, None)
             self.aside = [other for other in self.aside if other is not run]
             if run in self.queue:

@@ -4,11 +4,10 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from osu_daemon.journal._records import Accepted, Answer, Ending, JournalError, RunRecord
 from osu_daemon.journal._run_store import RunStore
 from osu_daemon.pipeline._references import References
+from osu_daemon.service._admission import AxisOffer, completed
 from osu_daemon.service._budget import Budget, Latencies
 from osu_daemon.service._finishing import Finishing
 from osu_daemon.service._ledger import Ledger
@@ -16,14 +15,11 @@ from osu_daemon.service._logging import log
 from osu_daemon.service._solver import Answers, Setup, Solver
 from osu_daemon.service._states import Event, State, resumed
 from osu_daemon.service._surroundings import Surroundings
-from osu_daemon.unmixing._checks import checked
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._types import Effort, Floats, Result, UnmixingError
+from osu_daemon.unmixing._types import Effort, Result, UnmixingError
 from osu_daemon.wire._messages import Concentrations, Spectrum
 
 _EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skipped"}
-# Lets an axis through that was sent once as float32 and once as float64.
-_AXIS_TOLERANCE = 1e-6
 # How many spectra a run waits for its axis, if cleaning needs one. Senders repeat it every 100.
 _AXIS_PATIENCE = 200
 _CHECKPOINT_SECONDS = 60.0
@@ -42,9 +38,10 @@ class Run:
         self.started = 0.0
         self.state = State.IDLE
         self.ending: Ending | None = None
-        self.model_changed = self.wants_receipts = False
-        self.resumed = stored is not None
-        self._first: Floats | None = None
+        self.model_changed = False
+        self.heard_at = around.clock()
+        self.axis_offer: AxisOffer | None = None
+        self.resumed_from = stored
         self.setup = Setup(around.settings, around.references)
         self.ledger = Ledger(stored.counts if stored else None)
         self.latencies = Latencies()
@@ -68,6 +65,16 @@ class Run:
     @property
     def over(self) -> bool:
         return self.ended and self.state in (State.FINISHED, State.FAILED)
+
+    @property
+    def can_reopen(self) -> bool:
+        """A model that has finished must be rebuilt, which needs the journal."""
+        return self.ending is Ending.SUPERSEDED and (self.store.active or self.state in _LEARNING)
+
+    @property
+    def storage_error(self) -> str | None:
+        given_up = "STORING HAS STOPPED for this run" if self.store.given_up else None
+        return self.around.writer.error or given_up
 
     @property
     def has_work(self) -> bool:
@@ -115,44 +122,37 @@ class Run:
         self._on(Event.BEGUN)
         log.info("run started", run=name)
 
-    def began_with(self, intensity: Floats) -> bool:
-        if self._first is None and self.ledger.accepted:
-            self._first = self.store.spool.get(0).intensity
-        return self._first is None or np.array_equal(intensity, self._first)
+    def go_on_from(self, earlier: "Run", numbered: bool) -> None:
+        """This run takes up the measurement of one that is closed."""
+        if numbered:
+            self.ledger.next_seq = earlier.ledger.next_seq
+        self.ledger.refused = earlier.ledger.refused
+        if earlier.ending is not Ending.SENDER:
+            axis, unit = earlier.setup.axis, earlier.setup.axis_unit
+            self.axis_offer = earlier.axis_offer or (
+                None if axis is None else AxisOffer(axis, unit)
+            )
+        if earlier.store.given_up and numbered:  # or its receipts would cover what was lost
+            self.store.give_up()
 
-    def check(self, spectrum: Spectrum) -> None:
-        """Raise `UnmixingError` if the spectrum cannot be part of this run."""
-        setup = self.setup
-        checked(spectrum.intensity, setup.options.components, setup.channels)
-        if spectrum.axis is not None:
-            if len(spectrum.axis) != len(spectrum.intensity):
-                raise UnmixingError(
-                    f"the axis has {len(spectrum.axis)} values, "
-                    f"but the intensity has {len(spectrum.intensity)}"
-                )
-            if setup.axis is not None and not _same_axis(setup.axis, spectrum.axis):
-                raise UnmixingError("the axis changed; start a new run after recalibrating")
-        if spectrum.axis_unit and setup.axis_unit not in (None, spectrum.axis_unit):
-            raise UnmixingError(f"the axis unit changed to {spectrum.axis_unit!r}; start a new run")
+    def same_sender(self, other: "Run") -> bool:
+        return (self.name, self.measurement) == (other.name, other.measurement)
 
     def accept(self, spectrum: Spectrum, received_at: float) -> None:
-        """Queue a checked spectrum."""
-        ledger, setup, values = self.ledger, self.setup, spectrum.intensity
-        seq = ledger.number(spectrum.seq)
-        if gap := ledger.skip_to(seq):
-            self.complain("missing", gap)
-        if setup.channels is None:
-            self._use(replace(setup, channels=len(values)))
-            self._first = values
-        if setup.axis is None and spectrum.axis is not None:
-            self._use(replace(self.setup, axis=spectrum.axis))
-        if setup.axis_unit is None and spectrum.axis_unit:
-            self._use(replace(self.setup, axis_unit=spectrum.axis_unit))
+        """Queue a spectrum that has no fault."""
+        seq, values = self._skip_to(spectrum.seq), spectrum.intensity
+        if (setup := completed(self.setup, spectrum, self.axis_offer)) is not self.setup:
+            self._use(setup)
         taken = time.time() if spectrum.time is None else spectrum.time
-        accepted = Accepted(ledger.accepted, seq, values, taken, spectrum.position, received_at)
-        self.store.spool.append(accepted)
-        ledger.accept(seq)
-        self.resumed = False
+        place = self.ledger.accepted
+        self.store.spool.append(Accepted(place, seq, values, taken, spectrum.position, received_at))
+        self.ledger.accept(seq)
+
+    def refuse(self, cause: str, seq: int | None) -> int:
+        """Reject a spectrum whose sender will be told, and return its `seq`."""
+        self.ledger.refuse(seq := self._skip_to(seq))
+        self.complain("rejected", cause, seq=seq)
+        return seq
 
     def reject(self, cause: str, seq: int | None = None) -> None:
         self.ledger.reject(seq)
@@ -166,9 +166,16 @@ class Run:
         """Take no more spectra. Those queued are still unmixed."""
         if self.ending in (None, Ending.SUPERSEDED):
             self.ending = ending
-        if count is not None and (gap := self.ledger.skip_to(count)):
-            self.complain("missing", gap)
+        if count is not None:
+            self._skip_to(count)
         self.around.writer.hurry()
+
+    def reopen(self) -> None:
+        """It was taken to be over, but its sender goes on."""
+        self.ending = None
+        if self.state not in _LEARNING:
+            self._restart(None)
+        log.info("run goes on", run=self.name)
 
     def step(self) -> Iterator[Concentrations]:
         """Do one piece of work. Publish each message before asking for the next."""
@@ -257,6 +264,12 @@ class Run:
 
     def _on(self, event: Event) -> None:
         self.state = self.state.after(event)
+
+    def _skip_to(self, seq: int | None) -> int:
+        seq = self.ledger.number(seq)
+        if gap := self.ledger.skip_to(seq):
+            self.complain("missing", gap)
+        return seq
 
     def _use(self, setup: Setup) -> None:
         self.setup = setup
@@ -379,8 +392,3 @@ class Run:
 
     def _read(self, start: int) -> list[Accepted]:
         return self.around.writer.journal.spectra(self.number, start)
-
-
-def _same_axis(old: Floats, new: Floats) -> bool:
-    with np.errstate(over="ignore"):
-        return bool(np.abs(new - old).max() <= _AXIS_TOLERANCE * np.abs(old).max())

@@ -116,15 +116,15 @@ class Service:
 
     def step(self) -> Iterator[Message]:
         """Unmix at most one spectrum, and yield whatever is due."""
-        if self._queue[0].over and len(self._queue) > 1:
-            self.intake.retired(self.roster.retire())
+        if len(self._queue) > 1:
+            self.roster.make_way()
         run = self._queue[0]
         if self._announced[:1] != (run,):
             yield from self._status()
         live = run.has_work
         if live:
             yield from run.step()
-        if (self._requests or run.successor or self.roster.aside) and (
+        if (self._requests or run.successor or self.roster.aside or len(self._queue) > 1) and (
             not live or self._clock() >= self._slice_due
         ):
             live |= self._work_in_background()
@@ -152,7 +152,8 @@ class Service:
             deadline = math.inf
             for run in self._queue:
                 if run.state is not State.IDLE:
-                    run.end(Ending.SUPERSEDED)
+                    # If its last commit works after all, the next daemon can reopen it.
+                    run.end(Ending.SUPERSEDED if self._writer.enabled else Ending.OPERATOR)
         while self._clock() < deadline and self._queue[0].ended:
             if self._queue[0].over and len(self._queue) == 1:
                 break
@@ -179,7 +180,7 @@ class Service:
         if current.has_work or (current.over and len(self._queue) > 1):
             return True
         return (
-            current.successor_has_work
+            any(run.successor_has_work for run in self._queue)
             or any(not request.waiting for request in self._requests)
             or any(run.has_work or run.successor_has_work for run in self.roster.aside)
         )
@@ -191,9 +192,12 @@ class Service:
         if self._writer.error:
             stored = [run for run in self.roster if run.store.active]
             if sum(run.store.spool.unstored_bytes for run in stored) > _RETRY_BYTES:
-                run = next(run for run in stored if run.store.spool.unstored_bytes)
-                run.store.abandon()
-                log.error("the rest of this run will not be stored", run=run.name)
+                oldest = next(run for run in stored if run.store.spool.unstored_bytes)
+                # A receipt for a later run of its measurement would cover what is lost here.
+                for run in stored:
+                    if run.number >= oldest.number and run.same_sender(oldest):
+                        run.store.give_up()
+                        log.error("the rest of this run will not be stored", run=run.name)
         self.roster.tidy()
 
     def _work_in_background(self) -> bool:
@@ -223,12 +227,11 @@ class Service:
         return True
 
     def _advance_solving(self) -> bool:
-        current = self._queue[0]
-        for run in (current, *self.roster.aside):
+        for run in (*self._queue, *self.roster.aside):
             if run.successor_has_work:
                 run.advance_successor()
                 return True
-            if run is not current and run.has_work:
+            if run in self.roster.aside and run.has_work:
                 deque(run.step(), 0)  # subscribers follow the current run alone
                 return True
         return False

@@ -1,7 +1,8 @@
 """The one way kernels are compiled."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from contextlib import suppress
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 
@@ -15,8 +16,34 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     numba notices edits to a kernel's own file only, so kernels that call each other share a file.
     """
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # No folder can be written, or numba is switched off and this is the plain function.
+    with suppress(RuntimeError, OSError, AttributeError):
+        compiled.enable_caching()
+        compiled._cache = _ForgivingCache(compiled._cache)
     return cast(Callable[P, R], compiled)
+
+
+class _ForgivingCache:
+    """numba's own raises on a file that a power cut damaged, and on a full disk.
+
+    Here either costs only the time to compile.
+    """
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:
+            with suppress(Exception):
+                self._cache.flush()  # so that it can be written afresh
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            self._cache.save_overload(*arguments)

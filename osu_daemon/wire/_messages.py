@@ -38,6 +38,7 @@ Axis = Annotated[Floats, PlainValidator(_finite_vector)]
 Position = Annotated[list[float], PlainValidator(_position)]
 Count = Annotated[int, Field(ge=0, le=2**53), BeforeValidator(_whole)]
 Label = Annotated[str, Field(max_length=256)]
+Identity = Annotated[str, Field(pattern=r"^[!-~]{1,256}$")]
 Seconds = Annotated[float, Field(allow_inf_nan=False)]
 
 
@@ -81,6 +82,8 @@ class Spectrum(Message):
     position: Position | None = None
     receipts: bool | None = None
     resent: bool | None = None
+    measurement: Identity | None = None
+    previous: Count | None = None
 
 
 class End(Message):
@@ -89,6 +92,8 @@ class End(Message):
     run: Label | None = None
     count: Count | None = None
     receipts: bool | None = None
+    measurement: Identity | None = None
+    previous: Count | None = None
 
 
 class Concentrations(Message):

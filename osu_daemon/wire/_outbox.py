@@ -1,66 +1,210 @@
-"""A publisher's messages, from `send` until the daemon has stored them."""
+"""A measurement's messages, from `send` until the daemon has stored them. It has no socket."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from osu_daemon.wire._receipts import Receipt
+from osu_daemon.wire._codec import encode_fields
+from osu_daemon.wire._link import Link
+from osu_daemon.wire._messages import Topics
+from osu_daemon.wire._notices import (
+    NamedReceipt,
+    Notice,
+    Receipt,
+    Refusal,
+    SendAgain,
+    Trouble,
+    parse_notice,
+)
 
 _LIMIT_BYTES = 256 * 2**20
-# The history for a listener that sends no receipts, and so may not be a daemon.
-_UNCONFIRMED_BYTES = 32 * 2**20
+# So much may be on its way without a receipt. This, and not the socket, holds a sender back.
+_WINDOW_BYTES = 64 * 2**20
+# A subscriber's queue is so many windows long that the daemon's does not overflow. ZeroMQ learns
+# late of what was read, and a window may be sent twice.
+_QUEUED_WINDOWS = 4
+# What Python needs for a letter, beside its values.
+_OVERHEAD_BYTES = 500
+_AXIS_EVERY = 100
+# After this long without a receipt, the last letter is repeated, to ask where things stand.
+_ASK_SECONDS = 2.0
 
 
 @dataclass(slots=True)
 class Letter:
-    """`seq` is None for the end of the run."""
+    """`seq` is None for the end of the run. `sent` says that the daemon may have it already."""
 
-    topic: bytes
     fields: dict[str, Any]
     seq: int | None
-    size: int
     sent: bool = False
+
+    @property
+    def size(self) -> int:
+        return _OVERHEAD_BYTES + (0 if self.seq is None else int(self.fields["intensity"].nbytes))
 
 
 class Outbox:
-    def __init__(self) -> None:
+    """Call `exchange` now and then.
+
+    Attributes:
+        envelope: The keys that every message has: `run`, `measurement`, and maybe `receipts`.
+        axis: The keys that describe the axis, which only some messages have.
+        news: What the script should be warned of.
+        progress_at: When delivery last got any further.
+    """
+
+    def __init__(
+        self,
+        envelope: dict[str, Any],
+        axis: dict[str, Any],
+        topics: Topics,
+        clock: Callable[[], float],
+    ) -> None:
+        self.envelope, self.axis = envelope, axis
         self.unsent: deque[Letter] = deque()
         self.unconfirmed: deque[Letter] = deque()
-        self.gets_receipts = self.run_ended = False
-        self._bytes = 0
+        self.news: list[str] = []
+        self.trouble: str | None = None
+        self.listeners = 0
+        self.run_ended = False
+        self.progress_at = self._asked_at = clock()
+        self.spectrum_topic, self._end_topic = topics.spectrum.encode(), topics.end.encode()
+        self._clock = clock
+        self._bytes = self._bytes_on_the_way = self._until_axis = self._sent_up_to = 0
+        self._queue_length = 0
+        self._daemon_knows_identity = False
+        self._trusts_names = True
+        self._refused: set[int] = set()
+        self._refused_unnamed = 0
 
     @property
     def full(self) -> bool:
         return self._bytes > _LIMIT_BYTES
 
-    def spectra_at_risk(self) -> int:
-        queues = (self.unsent, self.unconfirmed) if self.gets_receipts else (self.unsent,)
-        return sum(len(queue) - (queue[-1].seq is None) for queue in queues if queue)
+    @property
+    def empty(self) -> bool:
+        return not (self.unconfirmed or self.unsent)
+
+    @property
+    def holds_spectra(self) -> bool:
+        return not self.empty and (self.unconfirmed or self.unsent)[0].seq is not None
+
+    def spectra(self) -> list[Letter]:
+        return [letter for letter in (*self.unconfirmed, *self.unsent) if letter.seq is not None]
 
     def add(self, letter: Letter) -> None:
         self.unsent.append(letter)
         self._bytes += letter.size
 
-    def mark_sent(self) -> None:
-        self.unsent[0].sent = True
-        self.unconfirmed.append(self.unsent.popleft())
-        while not self.gets_receipts and self.unconfirmed and self._bytes > _UNCONFIRMED_BYTES:
-            self._bytes -= self.unconfirmed.popleft().size
+    def expect_receipts_up_to(self, seq: int) -> None:
+        """An earlier process sent so much of this measurement."""
+        self._sent_up_to = max(self._sent_up_to, seq)
 
-    def rewind(self) -> None:
+    def exchange(self, link: Link) -> None:
+        """Take in what the daemon has said, and send what can be sent."""
+        for joins, topic in link.subscriptions():
+            if self.spectrum_topic.startswith(topic):
+                self.listeners = max(self.listeners + (1 if joins else -1), 0)
+                if joins:  # it may be a daemon that has restarted
+                    self.progress_at, self._queue_length = self._clock(), 0
+                    self._daemon_knows_identity = False
+                    self._rewind()
+            elif joins and (notice := parse_notice(topic)):
+                self._hear(notice)
+        if not self.listeners:
+            return
+        while self.unsent and self._bytes_on_the_way < _WINDOW_BYTES and self._send_oldest(link):
+            pass
+        if self.unconfirmed and self._clock() - self._asked_at > _ASK_SECONDS:
+            self._asked_at, self._until_axis = self._clock(), 0
+            before = self.unconfirmed[-2] if len(self.unconfirmed) > 1 else None
+            self._send(link, self.unconfirmed[-1], before)
+
+    def _send_oldest(self, link: Link) -> bool:
+        letter = self.unsent[0]
+        if not self._send(link, letter, self.unconfirmed[-1] if self.unconfirmed else None):
+            return False
+        if not self.unconfirmed:
+            self._asked_at = self._clock()
+        if not letter.sent:
+            letter.sent, self.progress_at = True, self._clock()
+        if "receipts" in self.envelope:
+            self.unconfirmed.append(self.unsent.popleft())
+            self._bytes_on_the_way += letter.size
+        else:
+            self._bytes -= self.unsent.popleft().size
+        return True
+
+    def _send(self, link: Link, letter: Letter, before: Letter | None) -> bool:
+        fields = self.envelope | letter.fields
+        if before:
+            fields["previous"] = before.seq
+        if letter.seq is None:
+            self.expect_receipts_up_to(fields["count"])
+            return link.send(self._end_topic, encode_fields(fields))
+        if letter.sent:
+            fields["resent"] = True
+        if self._until_axis == 0:
+            fields |= self.axis
+        if not self._queue_length and "receipts" in self.envelope:
+            self._queue_length = _QUEUED_WINDOWS * (_WINDOW_BYTES // letter.size + 1)
+            link.limit_queues(self._queue_length)
+        self.expect_receipts_up_to(letter.seq + 1)
+        if not link.send(self.spectrum_topic, encode_fields(fields)):
+            return False
+        # A daemon of the first release drops a blank frame together with its axis.
+        if self._until_axis or fields["intensity"].any():
+            self._until_axis = (self._until_axis - 1) % _AXIS_EVERY
+        return True
+
+    def _rewind(self) -> None:
         """Send again whatever has no receipt."""
         self.unsent.extendleft(reversed(self.unconfirmed))
         self.unconfirmed.clear()
+        self._bytes_on_the_way = self._until_axis = 0
 
-    def confirm(self, receipt: Receipt) -> bool:
-        """Drop what a receipt covers, and say whether that was anything."""
-        self.gets_receipts, self.run_ended = True, receipt.ended
-        before = self._bytes
+    def _hear(self, notice: Notice) -> None:
+        if isinstance(notice, NamedReceipt):
+            if notice.run == self.envelope["run"] and not self._daemon_knows_identity:
+                # One for more than was sent is for another measurement of this name.
+                self._trusts_names &= notice.next_seq <= self._sent_up_to
+                if self._trusts_names:
+                    self._confirm(notice.next_seq, notice.ended)
+            return
+        if notice.measurement != self.envelope["measurement"]:
+            return
+        self._daemon_knows_identity = True
+        match notice:
+            case Receipt(_, next_seq, ended, refused):
+                self._confirm(next_seq, ended)
+                if (unheard := refused - len(self._refused) - self._refused_unnamed) > 0:
+                    self._refused_unnamed += unheard
+                    self.news.append(f"the daemon refused {unheard} more spectra; its log says why")
+            case Refusal(_, seq, cause) if seq not in self._refused:
+                self._refused.add(seq)
+                self.news.append(f"the daemon refused spectrum {seq}: {cause}")
+            case Trouble(_, cause) if cause != self.trouble:
+                self.trouble = cause
+                self.news.append(f"spectra are held here, as the daemon says: {cause}")
+            case SendAgain():
+                self._rewind()
+
+    def _confirm(self, next_seq: int, ended: bool) -> None:
+        """Drop what a receipt covers."""
+        before, self.run_ended = self._bytes, ended
+        if ended:  # by its operator, perhaps, and then the next spectrum starts a run
+            self._until_axis = 0
         for letters in (self.unconfirmed, self.unsent):
-            while letters and letters[0].sent and _covers(receipt, letters[0]):
-                self._bytes -= letters.popleft().size
-        return self._bytes < before
-
-
-def _covers(receipt: Receipt, letter: Letter) -> bool:
-    return receipt.ended if letter.seq is None else letter.seq < receipt.next_seq
+            while letters and letters[0].sent:
+                seq = letters[0].seq
+                if not (ended if seq is None else seq < next_seq):
+                    break
+                size = letters.popleft().size
+                self._bytes -= size
+                self._bytes_on_the_way -= size * (letters is self.unconfirmed)
+            if letters:
+                break
+        if self._bytes < before:
+            self.progress_at = self._asked_at = self._clock()
+            self.trouble = None

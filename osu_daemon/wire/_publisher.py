@@ -4,40 +4,38 @@ import atexit
 import logging
 import math
 import secrets
+import sys
+import threading
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime
-from time import perf_counter
+from functools import partial
+from pathlib import Path
+from time import perf_counter, sleep
 from time import time as unix_time
 from types import TracebackType
 from typing import Any, Self
 
 import numpy as np
-import zmq
 from numpy.typing import ArrayLike
 
-from osu_daemon.wire._codec import WireError, build, encode_fields
+from osu_daemon.wire import _rescue
+from osu_daemon.wire._codec import WireError, build
 from osu_daemon.wire._keys import KeyFile, check_exposure, client_options
-from osu_daemon.wire._messages import DEFAULT_INPUT, End, Spectrum
+from osu_daemon.wire._link import Link
+from osu_daemon.wire._messages import DEFAULT_INPUT, Spectrum
 from osu_daemon.wire._outbox import Letter, Outbox
-from osu_daemon.wire._receipts import parse_receipt
-from osu_daemon.wire._sockets import (
-    POLL_MS,
-    bound_endpoint,
-    check_endpoint,
-    open_socket,
-    readable,
-    topic_names,
-)
+from osu_daemon.wire._sockets import check_endpoint, topic_names
 
+# How long a daemon may take to connect before its absence is worth a warning. It is also all that
+# a script waits for when it was interrupted.
 _SHORT_WAIT = 2.0
-_AXIS_EVERY = 100
-_LETTER_BYTES = 500
-# With XPUB_MANUAL a new subscriber gets nothing until it has been noticed here. Otherwise a new
-# spectrum could overtake those that must be sent again, and make duplicates of them.
-_OPTIONS = {zmq.XPUB_MANUAL: 1, zmq.XPUB_NODROP: 1, zmq.IMMEDIATE: 1}
-
-_FIRST_FRAME = int(zmq.SNDMORE | zmq.NOBLOCK)
+# With every spectrum stored, the end of the run is not worth a longer wait.
+_END_SECONDS = 30.0
+_POLL_SECONDS = 0.002
+# For the last messages to reach subscribers that send no receipts.
+_LINGER_SECONDS = 0.2
 
 _log = logging.getLogger("osu_daemon")
 
@@ -47,20 +45,23 @@ def new_run_id() -> str:
 
 
 class Publisher:
-    """Sends one run of spectra to the daemon.
+    """Sends one measurement to the daemon.
 
-    Spectra are held here (up to 256 MB) until the daemon has stored them, so the measurement goes
-    on while the daemon is absent, busy or restarting. Closing, or the end of the script, delivers
-    the rest and ends the run.
+    Spectra are held here (up to 256 MB) and delivered in the background, so the measurement goes on
+    while the daemon is absent, busy or restarting. Closing, or the end of the script, waits until
+    the daemon has them all on disk. If that fails, the rest are saved to a file, and the error says
+    where. A spectrum that the daemon refuses is reported as a warning.
 
     Args:
         endpoint: Where the daemon's input connects.
-        run: The run's name. By default a unique one, from the date and time.
+        run: The run's name, which is only a label. By default one from the date and time.
         axis: The spectral axis [L].
         axis_unit: Its unit.
         bind: False to connect instead, to a daemon started with `bind_input`.
         timeout: Seconds without progress after which `wait`, `close` or a `send` with 256 MB held
             raise `TimeoutError`. None waits for ever.
+        receipts: False for a listener that is no daemon, and sends none. A spectrum then counts as
+            delivered once it is sent, and any subscriber that stalls holds up the rest.
         topics: The daemon's `topics` setting, if it has one.
         client_key: This instrument's .key_secret file, if the daemon has keys.
         server_key: The daemon's .key file.
@@ -76,6 +77,7 @@ class Publisher:
         axis_unit: str = "cm-1",
         bind: bool = True,
         timeout: float | None = 30.0,
+        receipts: bool = True,
         topics: Mapping[str, str] | None = None,
         client_key: KeyFile | None = None,
         server_key: KeyFile | None = None,
@@ -83,64 +85,85 @@ class Publisher:
     ) -> None:
         self.run = run or new_run_id()
         described = _spectrum([], run=self.run, axis=_as_array(axis), axis_unit=axis_unit)
+        self._channels = None if described.axis is None else len(described.axis)
         numbered = axis is None or axis_unit == "channel"
-        self._axis = {} if numbered else {"axis": described.axis, "axis_unit": axis_unit}
-        self._topics = topic_names(topics)
-        self._topic = self._topics.frame(Spectrum)
+        self._outbox = Outbox(
+            {"run": self.run, "measurement": self._identity()}
+            | ({"receipts": True} if receipts else {}),
+            {} if numbered else {"axis": described.axis, "axis_unit": axis_unit},
+            topic_names(topics),
+            perf_counter,
+        )
         self._timeout = math.inf if timeout is None else timeout
-        self._outbox = Outbox()
-        self._count = self._until_axis = self._listeners = 0
-        self._warned = False
-        self._progress_at = 0.0
+        self._receipts = receipts
+        self._count = 0
+        self._closed = self._warned = False
+        self._accompanied_at = perf_counter()
+        self._saved: list[Path] = []
+        self._lock = threading.RLock()
         keys = client_options(client_key, server_key)
         if bind and not keys and not allow_insecure:
             check_exposure(check_endpoint(endpoint))
-        self._context = zmq.Context()
-        self._socket = open_socket(self._context, zmq.XPUB, endpoint, bind, _OPTIONS, keys)
-        self.endpoint = bound_endpoint(self._socket) if bind else endpoint
-        atexit.register(self.close)
+        self._new_link = partial(Link, bind=bind, keys=keys, lossless=not receipts)
+        self._link = self._new_link(endpoint)
+        self.endpoint = self._link.endpoint
+        self._link.keep_calling(self._exchange)
+        atexit.register(self._close_at_exit)
 
     def send(
         self, intensity: ArrayLike, *, position: ArrayLike | None = None, time: float | None = None
     ) -> int:
         """Send a spectrum [L] and return its `seq`. `time` is in Unix seconds, by default now."""
-        if self._socket.closed:
-            raise WireError("this Publisher is closed; make a new one for the next run")
-        spectrum = _spectrum(
-            intensity,
-            run=self.run,
-            seq=self._count,
-            time=unix_time() if time is None else float(time),
-            position=_as_array(position),
-        )
-        fields = {key: value for key, value in spectrum.__dict__.items() if value is not None}
-        self._post(
-            Letter(self._topic, fields, self._count, spectrum.intensity.nbytes + _LETTER_BYTES)
-        )
-        self._count += 1
+        taken = unix_time() if time is None else float(time)
+        spectrum = _spectrum(intensity, time=taken, position=_as_array(position))
+        if self._channels not in (None, len(spectrum.intensity)):
+            raise WireError(
+                f"the spectrum has {len(spectrum.intensity)} values, but the axis has "
+                f"{self._channels}; if the spectra are cropped, crop the axis alike"
+            )
+        fields = {key: value for key, value in vars(spectrum).items() if value is not None}
+        with self._lock:
+            self._check_open()
+            seq, self._count = self._count, self._count + 1
+            self._post(Letter(fields | {"seq": seq}, seq))
+            self._exchange()
         if self._outbox.full:
             self._insist(lambda: not self._outbox.full)
-        elif not self._deliver(self._all_sent, _SHORT_WAIT if self._count == 1 else 0.0):
-            self._warn_if_alone()
-        return self._count - 1
+        self._pass_on_news()
+        return seq
 
     def wait(self) -> None:
         """Block until a daemon listens and every held spectrum is on its way."""
-        self._insist(self._all_sent)
+        self._check_open()
+        self._insist(lambda: bool(self._outbox.listeners) and not self._outbox.unsent)
+        self._pass_on_news()
 
     def close(self) -> None:
-        """Deliver what is held, end the run, and wait until the daemon has stored it."""
-        if self._socket.closed:
-            return
-        atexit.unregister(self.close)
-        linger = 0.0
-        try:
-            if self._count:
+        """End the run, and wait until the daemon has stored all of it.
+
+        After a `TimeoutError`, calling it again tries once more.
+        """
+        with self._lock:
+            if not self._closed:
+                self._closed = True
                 self._end_run()
-                linger = 0.0 if self._outbox.gets_receipts else self._timeout
+            elif self._outbox.holds_spectra:
+                self._link, self._outbox.listeners = self._new_link(self.endpoint), 0
+            else:
+                return
+        atexit.unregister(self._close_at_exit)
+        try:
+            self._deliver_the_rest()
+        except TimeoutError as error:
+            raise TimeoutError(f"{error}. {self._give_up()}") from None
+        except BaseException:
+            _log.warning("%s", self._give_up())
+            raise
+        else:
+            self._link.close(_LINGER_SECONDS if self._receipts else self._timeout)
+            self._discard(self._saved)
         finally:
-            self._socket.close(-1 if linger > 1e6 else round(1000 * linger))
-            self._context.term()
+            self._pass_on_news()
 
     def __enter__(self) -> Self:
         return self
@@ -151,6 +174,8 @@ class Publisher:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        if error is not None and self._closed:
+            return
         if isinstance(error, KeyboardInterrupt | TimeoutError):
             self._timeout = min(self._timeout, _SHORT_WAIT)
         try:
@@ -160,94 +185,101 @@ class Publisher:
                 raise
             _log.warning("%s", undelivered)
 
+    def _check_open(self) -> None:
+        if self._closed:
+            raise WireError("this Publisher is closed; make a new one for the next run")
+
+    def _identity(self) -> str:
+        return secrets.token_hex(16)
+
     def _post(self, letter: Letter) -> None:
         self._outbox.add(letter)
 
     def _end_run(self) -> None:
-        outbox = self._outbox
-        self._listen()
-        if outbox.run_ended and not outbox.spectra_at_risk():  # by the daemon or its operator
-            return
-        fields = {"run": self.run, "count": self._count}
-        outbox.add(Letter(self._topics.frame(End), fields, None, _LETTER_BYTES))
-        self._insist(
-            lambda: not outbox.spectra_at_risk() if outbox.gets_receipts else not outbox.unsent
-        )
-        # A listener that sends no receipt by now is no daemon, and will never send one.
-        if self._deliver(lambda: outbox.gets_receipts, _SHORT_WAIT / 2):
-            self._insist(lambda: not outbox.spectra_at_risk())
-            if not self._deliver(lambda: not (outbox.unsent or outbox.unconfirmed), self._timeout):
-                _log.warning("The daemon stored every spectrum, but left before the run ended.")
+        self._exchange()
+        if self._count and not (self._outbox.run_ended and self._outbox.empty):
+            self._outbox.add(Letter({"count": self._count}, None))
 
-    def _all_sent(self) -> bool:
-        return bool(self._listeners) and not self._outbox.unsent
+    def _deliver_the_rest(self) -> None:
+        outbox = self._outbox
+        self._insist(lambda: not outbox.holds_spectra)
+        if not self._deliver(lambda: outbox.empty, min(self._timeout, _END_SECONDS)):
+            _log.warning("The daemon has every spectrum, but did not hear that the run has ended.")
+
+    def _give_up(self) -> str:
+        """Free the port, save what is held, and say where."""
+        self._link.close(0.0)
+        if not (letters := self._outbox.spectra()):
+            return "The daemon has every spectrum."
+        try:
+            earlier, self._saved = self._saved, _rescue.save(self.run, letters, self._outbox.axis)
+        except OSError as error:
+            return f"They could not be saved either ({error}); call close() again to deliver them."
+        self._discard(earlier)
+        files = " and ".join(map(str, self._saved))
+        return f"They are saved in {files} for `osu unmix` or `osu-sim replay`."
+
+    def _discard(self, files: list[Path]) -> None:
+        for path in files:
+            with suppress(OSError):
+                path.unlink()
+
+    def _close_at_exit(self) -> None:
+        if isinstance(getattr(sys, "last_value", None), KeyboardInterrupt | TimeoutError):
+            self._timeout = min(self._timeout, _SHORT_WAIT)
+        try:
+            self.close()
+        except (TimeoutError, KeyboardInterrupt) as error:
+            _log.error("%s: %s", type(error).__name__, error)
+            _rescue.fail_at_exit()
 
     def _insist(self, done: Callable[[], bool]) -> None:
-        if not self._deliver(done, self._timeout):
-            held = self._outbox.spectra_at_risk()
-            raise TimeoutError(
-                f"no daemon took data from {self.endpoint} for {self._timeout:g} s"
-                + (f", and {held} spectra are not delivered" if held else "")
-                + f"; start `osu serve -k N --input {self.endpoint}`, and check any keys"
-            )
+        if self._deliver(done, self._timeout):
+            return
+        with self._lock:
+            held, trouble = len(self._outbox.spectra()), self._outbox.trouble
+        advice = f"start `osu serve -k N --input {self.endpoint}`, and check any keys"
+        if self._outbox.listeners:
+            advice = "something listens, but sends no receipts; see `osu status`, "
+            advice += "or if it is no daemon, pass receipts=False"
+        raise TimeoutError(
+            f"no daemon took data from {self.endpoint} for {self._timeout:g} s"
+            + (f", and {held} spectra are not delivered" if held else "")
+            + (f"; the daemon says: {trouble}" if trouble else f"; {advice}")
+        )
 
     def _deliver(self, done: Callable[[], bool], patience: float) -> bool:
         """Send until `done`. False after `patience` seconds without progress."""
-        self._progress_at = perf_counter()
+        started = perf_counter()
         while True:
-            self._listen()
-            while self._listeners and self._outbox.unsent and self._send_oldest():
-                self._progress_at = perf_counter()
-            if done():
-                return True
-            left_ms = 1000 * (self._progress_at + patience - perf_counter())
-            if left_ms <= 0:
+            with self._lock:
+                self._exchange()
+                if done():
+                    return True
+            if perf_counter() - max(started, self._outbox.progress_at) >= patience:
                 return False
-            # An XPUB socket always polls as writable, so a full one is tried again shortly.
-            blocked = self._listeners and self._outbox.unsent
-            self._socket.poll(1 if blocked else math.ceil(min(left_ms, POLL_MS)))
+            sleep(_POLL_SECONDS)
 
-    def _listen(self) -> None:
-        while readable(self._socket):
-            event = self._socket.recv()
-            joins, topic = event.startswith(b"\x01"), event[1:]
-            if receipt := parse_receipt(topic):
-                if joins and receipt.run == self.run and self._outbox.confirm(receipt):
-                    self._progress_at = perf_counter()
-                continue
-            with suppress(zmq.ZMQError):  # the subscriber may be gone already
-                self._socket.setsockopt(zmq.SUBSCRIBE if joins else zmq.UNSUBSCRIBE, topic)
-            if not self._topic.startswith(topic):
-                continue
-            self._listeners = max(self._listeners + (1 if joins else -1), 0)
-            if joins:
-                self._outbox.rewind()
-                self._until_axis = 0
-                self._warned = False
+    def _exchange(self) -> None:
+        with self._lock:
+            self._outbox.exchange(self._link)
+            if self._outbox.listeners:
+                self._accompanied_at, self._warned = perf_counter(), False
 
-    def _send_oldest(self) -> bool:
-        letter = self._outbox.unsent[0]
-        fields = {**letter.fields, "receipts": True}
-        if letter.sent:
-            fields["resent"] = True
-        if letter.seq is not None and self._until_axis == 0:
-            fields |= self._axis
-        payload = encode_fields(fields)
-        try:
-            self._socket.send(letter.topic, _FIRST_FRAME)
-        except zmq.Again:
-            return False
-        self._socket.send(payload)
-        self._outbox.mark_sent()
-        self._until_axis = (self._until_axis - 1) % _AXIS_EVERY
-        return True
-
-    def _warn_if_alone(self) -> None:
-        if not self._listeners and not self._warned:
+    def _pass_on_news(self) -> None:
+        """In the script's own thread, where its filters for warnings apply."""
+        with self._lock:
+            news, self._outbox.news = self._outbox.news, []
+            alone = self._outbox.holds_spectra and not (self._closed or self._outbox.listeners)
+        if alone and not self._warned and perf_counter() - self._accompanied_at > _SHORT_WAIT:
             self._warned = True
             _log.warning(
                 "No daemon listens to %s. Spectra are held until `osu serve` runs.", self.endpoint
             )
+        for text in news:
+            if _log.hasHandlers():
+                _log.warning("run %s: %s", self.run, text)
+            warnings.warn(f"run {self.run}: {text}", stacklevel=3)
 
 
 def _as_array(value: ArrayLike | None) -> Any:

@@ -2,42 +2,48 @@
 
 import math
 from typing import Any
+from urllib.parse import quote
 
 from osu_daemon.wire._outbox import Letter
 from osu_daemon.wire._publisher import Publisher
 
-_RECEIPT_SECONDS = 0.3
+# The source's record has what is not delivered by then.
+_CLOSING_SECONDS = 5.0
 
 
 class ResumingPublisher(Publisher):
-    """Closing it leaves the run open, unless `ends_run` is set."""
+    """The run's name is its identity, so it must be unique.
+
+    Closing it leaves the run open, unless `ends_run` is set.
+    """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, timeout=None, **options)
         self.ends_run = False
         self._again = False
-        self._patience = _RECEIPT_SECONDS
 
     def resume(self, seq: int, again: bool) -> None:
         """Number the next spectrum `seq`. `again` says that it may have been sent before."""
         self._count, self._again = seq, again
+        self._outbox.expect_receipts_up_to(2**53)
 
     def wait_until_stored(self) -> None:
-        """A listener that sends no receipts is taken to have whatever was sent to it."""
-        self.wait()
-        if self._deliver(lambda: self._outbox.gets_receipts, self._patience):
-            self._deliver(lambda: self.stored, math.inf)
-        self._patience = 0.0
+        self._deliver(lambda: not self._outbox.holds_spectra, math.inf)
+        self._pass_on_news()
 
     @property
     def stored(self) -> bool:
-        return not self._outbox.spectra_at_risk()
+        with self._lock:
+            return not self._outbox.holds_spectra
+
+    def _identity(self) -> str:
+        return quote(self.run)[-256:]
 
     def _post(self, letter: Letter) -> None:
         letter.sent = self._again
         super()._post(letter)
 
     def _end_run(self) -> None:
-        self._timeout = 5.0
+        self._timeout = _CLOSING_SECONDS
         if self.ends_run:
             super()._end_run()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from osu_daemon import Publisher
+from osu_daemon.wire._codec import encode_fields
 from osu_daemon.wire._outbox import Letter
 
 _PAUSE_SECONDS = 0.5
@@ -58,7 +59,8 @@ class FaultyPublisher(Publisher):
         if junk:
             self.injected["junk"] += 1
             fields = _JUNK[self._rng.integers(len(_JUNK))]
-            super()._post(replace(letter, fields={"run": self.run, "seq": letter.seq, **fields}))
+            payload = encode_fields({"run": self.run, "seq": letter.seq, **fields})
+            self._link.send(self._outbox.spectrum_topic, payload)
         if duplicate:
             self.injected["duplicates"] += 1
             super()._post(replace(letter))

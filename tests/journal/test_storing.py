@@ -45,7 +45,7 @@ def test_spectra_sent_again_after_the_end_was_stored_start_no_run(tmp_path):
     Bench(data_dir=tmp_path).play(range(40)).end().stop()
     bench = Bench(data_dir=tmp_path).play(range(40), resent=True, receipts=True)
     bench.end(run="a", count=40, receipts=True)
-    assert bench.service.intake.receipts() == {("a", 40, True)}
+    assert bench.service.intake.receipts.due() == [("a", 40, True)]
     assert sql(tmp_path, "SELECT count(*) FROM runs") == [(1,)]
 
 
@@ -53,9 +53,9 @@ def test_a_receipt_covers_only_what_is_stored(tmp_path):
     bench = Bench(data_dir=tmp_path)
     bench.work()
     bench.play(range(40), receipts=True)
-    assert bench.service.intake.receipts() == {("a", 0, False)}
+    assert bench.service.intake.receipts.due() == [("a", 0, False)]
     bench.commit()
-    assert bench.service.intake.receipts() == {("a", 40, False)}
+    assert bench.service.intake.receipts.due() == [("a", 40, False)]
 
 
 @pytest.mark.parametrize(

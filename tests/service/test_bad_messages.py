@@ -61,7 +61,7 @@ BAD = [
     (frames("end", count="many"), "bad count"),
     (frames("end", run="other"), "names run 'other'"),
     (spectrum(9), "seq 9 is a duplicate"),
-    (spectrum(50, seq=0), "seq 0 is a duplicate"),
+    (spectrum(70, measurement="two words"), "bad measurement"),
 ]
 
 
@@ -75,11 +75,6 @@ def test_it_is_counted_and_logged_and_leaves_the_model(message, cause):
     assert cause in bench.current(Status).last_error
     assert [cause in entry["cause"] for entry in log if "cause" in entry] == [True]
     assert_array_equal(bench.current(PureSpectra).spectra, unmixed(SPECTRA[:80], 3).pure_spectra)
-
-
-def test_a_spectrum_that_comes_too_late_is_not_learned():
-    bench = Bench().play([*range(40), 41, 40])
-    assert bench.counts() == {"processed": 41, "missing": 1, "duplicates": 1}
 
 
 @pytest.mark.parametrize("bad", [NAN, "text"])
@@ -144,7 +139,9 @@ anything = st.recursive(
     lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from(list(array())), inner),
     max_leaves=6,
 )
-keys = st.sampled_from(["v", "run", "seq", "intensity", "axis", "time", "position", "count"])
+keys = st.sampled_from(
+    ["v", "run", "seq", "intensity", "axis", "time", "position", "count", "measurement", "previous"]
+)
 
 
 @given(st.lists(st.tuples(st.booleans(), st.dictionaries(keys, anything, max_size=2)), max_size=8))

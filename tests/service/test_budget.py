@@ -12,7 +12,7 @@ from osu_daemon.unmixing import metrics
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort
 from osu_sim._scenes import generate
-from tests.service.bench import SPECTRA, Bench, spectrum
+from tests.service.bench import SPECTRA, Bench, export, spectrum
 from tests.support import unmixed
 
 COSTS = {Effort.FULL: 1e-3, Effort.REDUCED: 3e-4, Effort.NONE: 5e-5}
@@ -103,6 +103,20 @@ def test_with_degrading_off_only_the_order_counts(stream):
     assert cuts(bench) == []
     expected = unmixed(np.tile(SPECTRA, (5, 1)), 3).pure_spectra
     assert_array_equal(bench.current(PureSpectra).spectra, expected)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_cut_updates_are_made_up_before_the_run_is_finished(stream, tmp_path, killed):
+    bench = stream(steady(6000, 1600), data_dir=tmp_path, checkpoint_every=100)
+    assert SKIPPED in cuts(bench)
+    if killed:
+        bench.commit().kill()
+        bench = Bench(data_dir=tmp_path)
+    finished = bench.end().all(Status)[-1]
+    assert (finished.state, finished.solving, finished.revision) == ("finished", None, 0)
+    expected = unmixed(np.tile(SPECTRA, (8, 1)), 3).pure_spectra
+    assert_array_equal(bench.all(PureSpectra)[-1].spectra, expected)
+    assert_array_equal(export(tmp_path)["pure_spectra"], expected)
 
 
 def test_a_reduced_update_still_learns_and_a_skipped_one_does_not():

@@ -1,13 +1,18 @@
+import re
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import msgpack
 import numpy as np
 import pytest
 import zmq
+from numpy.testing import assert_array_equal
 
-from osu_daemon import Concentrations, Publisher, Subscriber, WireError
+from osu_daemon import Concentrations, Publisher, Subscriber, WireError, read
+from osu_daemon.wire import _publisher
 from tests.support import ANY_PORT, free_endpoint
 
 
@@ -35,14 +40,15 @@ def values(array):
 
 
 def test_numpy_values_travel_as_the_protocol_says(context):
-    with Publisher(ANY_PORT, run="r", axis=np.float32([3, 2, 1])) as publisher:
+    with Publisher(ANY_PORT, run="r", axis=np.float32([3, 2, 1]), receipts=False) as publisher:
         socket = listener(context, publisher.endpoint)
         publisher.send(np.uint16([4, 5, 6]), position=(np.int64(1), 2), time=np.float32(8))
     sent, end = take_run(socket)
     assert (values(sent.pop("intensity")), values(sent.pop("axis"))) == ([4, 5, 6], [3, 2, 1])
     expected = {"run": "r", "seq": 0, "axis_unit": "cm-1", "time": 8, "position": [1, 2]}
-    assert sent == {"topic": "spectrum", "v": 1, "receipts": True, **expected}
-    assert end == {"topic": "end", "v": 1, "run": "r", "count": 1, "receipts": True}
+    assert sent.pop("measurement") == end.pop("measurement")
+    assert sent == {"topic": "spectrum", "v": 1, **expected}
+    assert end == {"topic": "end", "v": 1, "run": "r", "count": 1}
 
 
 @pytest.mark.parametrize("ending", ["", "publisher.close()", "raise SystemExit", "1 / 0"])
@@ -50,7 +56,7 @@ def test_a_script_loses_nothing_at_start_up_or_exit(context, ending):
     endpoint = free_endpoint()
     script = (
         "from osu_daemon import Publisher\n"
-        f"publisher = Publisher({endpoint!r})\n"
+        f"publisher = Publisher({endpoint!r}, receipts=False)\n"
         f"for i in range(5000): publisher.send([i] * 500)\n{ending}"
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL):
@@ -58,9 +64,10 @@ def test_a_script_loses_nothing_at_start_up_or_exit(context, ending):
     assert [message["seq"] for message in messages[:-1]] == list(range(5000))
 
 
-def test_spectra_are_held_until_a_daemon_comes(context, caplog):
+def test_spectra_are_held_until_a_daemon_comes(context, caplog, monkeypatch):
+    monkeypatch.setattr(_publisher, "_SHORT_WAIT", -1)
     buffer = np.zeros(2)
-    with Publisher(ANY_PORT) as publisher:
+    with Publisher(ANY_PORT, receipts=False) as publisher:
         for index in range(50):
             buffer[:] = index
             publisher.send(buffer)
@@ -70,7 +77,7 @@ def test_spectra_are_held_until_a_daemon_comes(context, caplog):
 
 
 def test_a_stalled_daemon_neither_blocks_the_instrument_nor_loses_spectra(context):
-    with ThreadPoolExecutor() as pool, Publisher(ANY_PORT) as publisher:
+    with ThreadPoolExecutor() as pool, Publisher(ANY_PORT, receipts=False) as publisher:
         socket = listener(context, publisher.endpoint)
         for _ in range(6000):
             publisher.send(np.ones(1000))
@@ -79,11 +86,11 @@ def test_a_stalled_daemon_neither_blocks_the_instrument_nor_loses_spectra(contex
 
 
 def test_the_axis_is_repeated_and_sent_to_each_new_subscriber(context):
-    with Publisher(ANY_PORT, axis=[1, 2]) as publisher:
+    with Publisher(ANY_PORT, axis=[1, 2], receipts=False) as publisher:
         first = listener(context, publisher.endpoint)
-        for _ in range(150):
-            publisher.send([1, 1])
-        assert [seq for seq in range(150) if "axis" in take(first)] == [0, 100]
+        for seq in range(150):
+            publisher.send([seq, seq])
+        assert [seq for seq in range(150) if "axis" in take(first)] == [0, 1, 101]
         second = listener(context, publisher.endpoint)
         while not second.poll(20):
             publisher.send([1, 1])
@@ -91,13 +98,84 @@ def test_the_axis_is_repeated_and_sent_to_each_new_subscriber(context):
     assert any("axis" in message for message in take_run(second)[:2])
 
 
-def test_undelivered_spectra_are_an_error():
-    publisher = Publisher(ANY_PORT, timeout=0.01)
-    publisher.send([1, 2])
-    with pytest.raises(TimeoutError, match=r"1 spectra are not delivered.*osu serve"):
-        publisher.close()
-    with pytest.raises(WireError, match="closed"):
+def test_a_spectrum_that_does_not_fit_the_axis_is_refused_in_the_script():
+    with Publisher(ANY_PORT, axis=[1, 2, 3]) as publisher, pytest.raises(WireError, match="has 3"):
         publisher.send([1, 2])
+
+
+def saved_in(error):
+    return re.search(r"saved in (.*\.npz)", str(error))[1]
+
+
+def first_daemon(socket, stored=0):
+    """Answers a run as the first release's daemon did, and returns its messages."""
+    messages = take_run(socket)
+    count = max(messages[-1]["count"], stored)
+    socket.subscribe(f"\0stored {count} 1 {messages[-1]['run']}".encode())
+    return messages
+
+
+def test_what_has_no_receipt_is_saved_and_a_second_close_delivers_it(context):
+    publisher = Publisher(free_endpoint(), run="a/b: c", axis=[5, 7, 9], timeout=0.2)
+    silent = listener(context, publisher.endpoint)
+    publisher.send([1, 2, 3], position=(4, 5), time=6)
+    publisher.send([7, 8, 9], position=(1, 2), time=7)
+    take(silent)
+    with pytest.raises(TimeoutError, match=r"2 spectra are not delivered.*no receipts") as first:
+        publisher.close()
+    saved = read(saved_in(first.value))
+    assert_array_equal(saved.spectra, [[1, 2, 3], [7, 8, 9]])
+    assert_array_equal(saved.positions, [[4, 5], [1, 2]])
+    assert (saved.axis.tolist(), saved.axis_unit, saved.times.tolist()) == (
+        [5, 7, 9],
+        "cm-1",
+        [6, 7],
+    )
+    with pytest.raises(WireError, match="closed"):
+        publisher.send([1, 2, 3])
+
+    silent.close()
+    with pytest.raises(TimeoutError, match="osu serve") as second:
+        publisher.close()
+    publisher._timeout = 30
+    with ThreadPoolExecutor() as pool:
+        taken = pool.submit(first_daemon, listener(context, publisher.endpoint))
+        publisher.close()
+    assert len(taken.result()) == 3
+    assert not list(Path(saved_in(second.value)).parent.iterdir())
+
+
+def test_a_receipt_for_another_run_of_the_same_name_is_not_believed(context):
+    publisher = Publisher(ANY_PORT, run="daily", timeout=0.5)
+    socket = listener(context, publisher.endpoint)
+    publisher.send([1, 2])
+    publisher.wait()
+    daemon = threading.Thread(target=first_daemon, args=(socket, 100))
+    daemon.start()
+    with pytest.raises(TimeoutError, match="saved in"):
+        publisher.close()
+    daemon.join()
+
+
+def test_a_script_that_ends_with_no_daemon_fails_after_its_own_clean_up(tmp_path):
+    script = f"""
+import atexit, osu_daemon
+atexit.register(print, "laser off")
+notes = open({str(tmp_path / "notes")!r}, "w")
+notes.write("not yet flushed")
+osu_daemon.Publisher({ANY_PORT!r}, timeout=0.1).send([1, 2])
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (1, "laser off\n")
+    assert (tmp_path / "notes").read_text() == "not yet flushed"
+    assert_array_equal(read(saved_in(done.stderr)).spectra, [[1, 2]])
+
+
+def test_spectra_are_delivered_while_the_script_idles(context):
+    with Publisher(ANY_PORT, receipts=False) as publisher:
+        publisher.send([1, 2])
+        socket = listener(context, publisher.endpoint)
+        assert take(socket)["seq"] == 0
 
 
 @pytest.mark.parametrize("bad", ["text", [[1, 2], [3, 4]], [[1], [2, 3]], None, 5, [1j]])

@@ -9,7 +9,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from osu_daemon._settings import Settings
 from osu_daemon.wire._codec import WireError
-from osu_daemon.wire._receipts import Receipt
+from osu_daemon.wire._notices import Notice, topic_of
 from osu_daemon.wire._sockets import Context, attach, bound_endpoint, new_socket, readable
 
 # A backstop against exhausting memory. The stated limit is far lower, and checked in Python.
@@ -37,10 +37,10 @@ class Inlet:
     def receive(self) -> list[bytes] | None:
         return self.socket.recv_multipart() if readable(self.socket) else None
 
-    def send_receipt(self, receipt: Receipt) -> None:
+    def tell(self, notice: Notice) -> None:
         # Withdrawn at once, or the socket would repeat it to every later instrument.
-        self.socket.subscribe(receipt.topic())
-        self.socket.unsubscribe(receipt.topic())
+        self.socket.subscribe(topic_of(notice))
+        self.socket.unsubscribe(topic_of(notice))
 
     def revive(self) -> str | None:
         """Rebuild the socket if libzmq has given up on it, for a "frame" or a "handshake"."""

@@ -1,7 +1,12 @@
 """Prometheus metrics, kept from the messages that the daemon publishes."""
 
+from weakref import WeakKeyDictionary
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, start_http_server
 
+from osu_daemon.journal._records import FAILED, Counts
+from osu_daemon.service._announcements import accounts
+from osu_daemon.service._run import Run
 from osu_daemon.wire._codec import WireError
 from osu_daemon.wire._messages import Concentrations, Message, Status
 
@@ -10,7 +15,10 @@ _BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 1.0, 10.0)
 
 
 class Metrics:
-    """Unlike the counts in `status`, these counters run on from one run to the next."""
+    """Unlike the counts in `status`, these counters run on from one run to the next.
+
+    They count only what this process did, so a run that it resumed is not counted twice.
+    """
 
     def __init__(self, host: str, port: int) -> None:
         registry = CollectorRegistry()
@@ -23,8 +31,7 @@ class Metrics:
         self._latency = Histogram(
             "osu_latency_seconds", "Receipt to publication", buckets=_BUCKETS, registry=registry
         )
-        self._run: int | None = None
-        self._seen = dict.fromkeys(_COUNTED, 0)
+        self._seen: WeakKeyDictionary[Run, dict[str, int]] = WeakKeyDictionary()
         try:
             self._server, _ = start_http_server(port, host, registry)
         except OSError as error:
@@ -33,21 +40,24 @@ class Metrics:
             ) from None
         self.port = self._server.server_port
 
-    def observe(self, message: Message) -> None:
+    def observe(self, message: Message, run: Run) -> None:
         if isinstance(message, Concentrations):
             if not {"warmup", "recovered"}.intersection(message.flags):
                 self._latency.observe(message.latency_ms / 1000)
         elif isinstance(message, Status):
-            if self._run not in (None, message.run_number):
-                self._seen = dict.fromkeys(_COUNTED, 0)
-            self._run = message.run_number
+            seen = self._seen.setdefault(run, _counted_before(run))
             for name, counter in self._counters.items():
-                count = max(getattr(message, name), self._seen[name])
-                counter.inc(count - self._seen[name])
-                self._seen[name] = count
+                count = max(getattr(message, name), seen[name])
+                counter.inc(count - seen[name])
+                seen[name] = count
             self._backlog.set(message.backlog)
             self._storing.set(message.storing)
 
     def close(self) -> None:
         self._server.shutdown()
         self._server.server_close()
+
+
+def _counted_before(run: Run) -> dict[str, int]:
+    stored = run.resumed_from
+    return accounts(stored.counts, stored.state == FAILED) if stored else accounts(Counts(), False)

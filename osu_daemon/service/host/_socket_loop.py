@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from osu_daemon._settings import Settings
 from osu_daemon.pipeline._pipeline import compile_kernels
 from osu_daemon.service._logging import log
+from osu_daemon.service._run import Run
 from osu_daemon.service._scheduler import Service
 from osu_daemon.service.host._inlet import Inlet
 from osu_daemon.service.host._security import server_keys
@@ -88,7 +89,7 @@ class _Loop:
         inlet: Inlet,
         output: Socket,
         control: Socket,
-        observe: Callable[[Message], None] | None,
+        observe: Callable[[Message, Run], None] | None,
     ) -> None:
         self._service = service
         self._inlet = inlet
@@ -149,8 +150,8 @@ class _Loop:
             self._watch_input()
 
     def _send_receipts(self) -> None:
-        for receipt in self._service.intake.receipts():
-            self._inlet.send_receipt(receipt)
+        for notice in self._service.intake.receipts.due():
+            self._inlet.tell(notice)
 
     def _reply(self, envelope: list[bytes], frames: list[bytes]) -> None:
         self._control.send_multipart(envelope + frames)
@@ -158,7 +159,7 @@ class _Loop:
     def _watch_input(self) -> None:
         cause, intake = self._inlet.revive(), self._service.intake
         if cause == "frame":
-            intake.runs[-1].reject(f"{self._inlet.endpoint} sent a frame over 64 MB")
+            intake.reject(f"{self._inlet.endpoint} sent a frame over 64 MB")
         elif cause:
             problem = f"{self._inlet.endpoint} has a key that is not allowed, or is no publisher"
             intake.around.warnings.warn("refused", problem)
@@ -180,4 +181,4 @@ class _Loop:
                 # ZeroMQ's thread often wakes on this core, and would wait out the model update.
                 _give_way()
             if self._observe:
-                self._observe(message)
+                self._observe(message, self._service.roster.queue[0])

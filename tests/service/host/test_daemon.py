@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from osu_daemon import Concentrations, Publisher, PureSpectra, Subscriber
 from osu_sim._process import OsuProcess
-from tests.service.bench import SPECTRA, frames, spectrum
+from tests.service.bench import SPECTRA, export, frames, spectrum
 from tests.support import (
     ANY_PORT,
     ROOT,
@@ -204,3 +204,31 @@ def test_replay_skips_blank_spectra_and_keeps_the_rows_numbers(served, tmp_path)
         *range(1, 7),
         *range(8, 39),
     ]
+
+
+def test_a_stalled_bystander_does_not_block_the_instrument(served, context):
+    process, subscriber = served
+    bystander = context.socket(zmq.SUB)
+    bystander.rcvhwm, bystander.rcvbuf = 1, 4096
+    bystander.connect(process.endpoints["input"])
+    bystander.subscribe(b"")
+    with Publisher(process.endpoints["input"]) as publisher:
+        while not bystander.poll(20):
+            publisher.send(np.tile(SPECTRA[0], 8))
+        for values in np.tile(SPECTRA, (15, 8)):
+            last = publisher.send(values)
+    assert until_finished(subscriber, publisher.run)[-1].processed == last + 1
+
+
+def test_two_instruments_at_once_give_two_runs_and_hear_of_refusals(tmp_path):
+    with daemon("-k", 3, "--bind-input", "--data-dir", tmp_path) as (process, _):
+        pair = [Publisher(process.endpoints["input"], run="same", bind=False) for _ in "ab"]
+        with pytest.warns(UserWarning, match="refused spectrum 50: the spectrum is all zero"):  # noqa: PT031
+            for index in range(100):
+                pair[index % 2].send(SPECTRA[index])
+                pair[index % 2].wait()
+            pair[0].send(np.zeros(64))
+            for publisher in pair:
+                publisher.close()
+    stored = sorted((export(tmp_path, number)["spectra"] for number in "12"), key=lambda s: s[0, 0])
+    assert_array_equal(stored, sorted([SPECTRA[0:100:2], SPECTRA[1:100:2]], key=lambda s: s[0, 0]))
