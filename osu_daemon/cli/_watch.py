@@ -4,6 +4,7 @@ import hashlib
 import os
 import signal
 import time
+import warnings
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,10 +15,7 @@ from osu_daemon.cli._common import CommandError, Config, DataDir, InputEndpoint,
 from osu_daemon.cli._flags import HINTS, INSTRUMENT, with_flags
 
 if TYPE_CHECKING:
-    from osu_daemon import Recording
-    from osu_daemon._settings import Connection
-    from osu_daemon.watch._record import Parcel, WatchState
-    from osu_daemon.wire._resuming import ResumingPublisher
+    from osu_daemon.watch._record import Parcel, WatchRecord
 
 
 @with_flags(hints=HINTS, link=INSTRUMENT)
@@ -41,44 +39,57 @@ def watch(
     """Publish spectra as the instrument's software saves them."""
     from osu_daemon._settings import Connection, load
     from osu_daemon.files._recording import Hints
+    from osu_daemon.watch._sender import Sender
     from osu_daemon.watch._watcher import Watcher
 
     settings = load(Connection, config, input=endpoint, data_dir=data_dir, **link)
     if not folder.is_dir():
         raise CommandError(f"{folder} is not a folder")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # What the daemon refuses comes as a warning, which needs no line of source code with it.
+    warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        state = _open_state(stack, settings.data_dir, folder)
-        sender = stack.enter_context(closing(_Sender(settings, state)))
+        record = _open_record(stack, settings.data_dir, folder)
+        note(f"Watching {folder}. Ctrl+C leaves the run open; `osu finish` ends it.")
         watcher = Watcher(
             folder,
-            state,
+            record,
             pattern=pattern,
             hints=Hints(**hints),
             settle=settle,
             new_run=new_run,
             clock=time.monotonic,
-            warn=lambda text: note(printable(f"Warning: {text}")),
+            say=_say,
         )
-        note(f"Watching {folder}. Ctrl+C leaves the run open; `osu finish` ends it.")
-        for parcel, recording in watcher.unconfirmed():
-            sender.send(parcel, recording, again=True)
+        sender = Sender(record, settings.publisher_options, _print_sent, time.monotonic, _say)
+        stack.enter_context(closing(sender))
         while True:
-            for parcel, recording in watcher.poll():
-                sender.send(parcel, recording, again=False)
-            sender.confirm()
-            if once and watcher.idle:
-                sender.end_run()
-                return
+            for _ in watcher.poll():
+                sender.pump()
+            sender.pump()
+            if once and watcher.idle and not record.unconfirmed:
+                break
             time.sleep(min(settle / 4, 1.0))
+        sender.end_run()
+        if not sender.count:
+            cause = "new spectra" if record.last else "spectra that can be read"
+            raise CommandError(f"nothing was sent: {folder} holds no {cause}")
 
 
-def _open_state(stack: ExitStack, data_dir: Path, folder: Path) -> "WatchState":
+def _print_sent(parcel: "Parcel") -> None:
+    print(printable(f"{parcel.file}: sent {parcel.count}"), flush=True)
+
+
+def _say(text: str) -> None:
+    note(printable(text))
+
+
+def _open_record(stack: ExitStack, data_dir: Path, folder: Path) -> "WatchRecord":
     """It lies in the data folder, since the watched one may be read-only."""
     from filelock import FileLock, Timeout
 
     from osu_daemon.files._text import naming
-    from osu_daemon.watch._record import WatchState
+    from osu_daemon.watch._record import WatchRecord
 
     digest = hashlib.sha256(os.fsencode(os.path.normcase(folder.resolve()))).hexdigest()[:16]
     path = data_dir / f"watch-{digest}.sqlite"
@@ -88,52 +99,4 @@ def _open_state(stack: ExitStack, data_dir: Path, folder: Path) -> "WatchState":
             stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
         except Timeout:
             raise CommandError(f"another `osu watch` is watching {folder}") from None
-    return stack.enter_context(closing(WatchState(path)))
-
-
-class _Sender:
-    def __init__(self, settings: "Connection", state: "WatchState") -> None:
-        self._settings, self._state = settings, state
-        self._publisher: ResumingPublisher | None = None
-        self._sending = False
-
-    def send(self, parcel: "Parcel", recording: "Recording", again: bool) -> None:
-        from osu_daemon.files._recording import send_row, usable_rows
-
-        self._sending = True
-        publisher = self._publisher_for(parcel.run)
-        publisher.resume(parcel.seq, again)
-        for row in usable_rows(recording.spectra[parcel.start : parcel.stop]).nonzero()[0]:
-            send_row(publisher.send, recording, parcel.start + int(row))
-        self._sending = False
-        count = parcel.next_seq - parcel.seq
-        print(printable(f"{os.fsdecode(parcel.file)}: sent {count}"), flush=True)
-
-    def end_run(self) -> None:
-        if last := self._state.last:
-            self._publisher_for(last.run).resume(last.next_seq, again=False)
-            self.close(end_run=True)
-
-    def confirm(self) -> None:
-        if self._publisher and self._state.unconfirmed:
-            self._publisher.wait_until_stored()
-        self._state.confirm()
-
-    def close(self, end_run: bool = False) -> None:
-        publisher, self._publisher = self._publisher, None
-        if publisher:
-            if publisher.stored and not self._sending:
-                self._state.confirm()
-            publisher.ends_run = end_run
-            publisher.close()
-
-    def _publisher_for(self, run: str) -> "ResumingPublisher":
-        from osu_daemon.wire._resuming import ResumingPublisher
-
-        if self._publisher and self._publisher.run != run:
-            self._publisher.wait_until_stored()
-            self.close(end_run=True)
-        axis, unit = self._state.axes[run]
-        options = self._settings.publisher_options | {"axis": axis, "axis_unit": unit}
-        self._publisher = self._publisher or ResumingPublisher(run=run, **options)
-        return self._publisher
+    return stack.enter_context(closing(WatchRecord(path)))

@@ -1,174 +1,126 @@
-"""Finds the new spectra in a folder. It polls, because network shares send no events."""
+"""Reads a folder's files as they become whole."""
 
-import fnmatch
-import os
-import zlib
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
+from pathlib import Path, PurePath
 
 import numpy as np
 
 from osu_daemon.files._file_names import natural_key
 from osu_daemon.files._read import read_file
-from osu_daemon.files._recording import FileError, Hints, Recording, usable_rows
-from osu_daemon.files._resampling import same_axis
+from osu_daemon.files._recording import FileError, Hints, Recording
 from osu_daemon.files._text import UnreadableError
-from osu_daemon.watch._record import Parcel, WatchState
-from osu_daemon.wire._publisher import new_run_id
+from osu_daemon.files.folders._listing import as_member
+from osu_daemon.watch._record import WatchRecord
+from osu_daemon.watch._runs import Runs
+from osu_daemon.watch._sightings import Sighting, Sightings
+from osu_daemon.watch._upgrade import complete_upgrade
 
-_UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", "~")
-_FEWEST_CHANNELS = 8
-# A last line without its line end may be half written, until it has rested this many times longer.
+# What looks half written, such as a line without its end, must rest this many times longer.
 _PATIENCE = 10
-
-
-@dataclass
-class _Sighting:
-    signature: str
-    since: float
-    done: bool = False
-    read_after: float = 0.0
-    complaint: str = ""
+# Seconds after which a file that stays locked no longer keeps `--once` from ending.
+_LOCKED_FOR_GOOD = 30.0
+# A large file that keeps growing is left alone for this many times as long as it took to read.
+_REST_AFTER_READING = 3
 
 
 class Watcher:
-    """`poll` yields each parcel to send, after noting it in the state."""
+    """Puts new spectra into the record, from where the `Sender` takes them."""
 
     def __init__(
         self,
         folder: Path,
-        state: WatchState,
+        record: WatchRecord,
         *,
         pattern: str = "*",
         hints: Hints,
         settle: float = 1.0,
         new_run: bool = False,
         clock: Callable[[], float],
-        warn: Callable[[str], None],
+        say: Callable[[str], None],
     ) -> None:
-        self._folder, self._state, self._pattern = folder, state, pattern.casefold()
-        self._hints, self._settle, self._clock, self._warn = hints, settle, clock, warn
-        self._run = None if new_run or not state.last else state.last.run
-        self._seen: dict[str, _Sighting] = {}
-        self._lost = False
+        self._folder, self._hints, self._settle = folder, hints, settle
+        self._clock, self._say = clock, say
+        complete_upgrade(record, folder, hints, self._warn)
+        self._runs = Runs(record, new_run, say)
+        self._sightings = Sightings(folder, pattern, settle, record.signatures, self._warn)
+        # Spectra that stop a little short of the run's axis, as they would if half written.
+        self._short: dict[PurePath, Recording] = {}
 
     @property
     def idle(self) -> bool:
-        """Whether every file has been sent or skipped."""
-        return all(sighting.done for sighting in self._seen.values())
+        """Whether every file has been taken or skipped."""
+        given_up = self._clock() - _LOCKED_FOR_GOOD
+        files = self._sightings.files.values()
+        return all(seen.done or (seen.complaint and seen.since < given_up) for seen in files)
 
-    def unconfirmed(self) -> Iterator[tuple[Parcel, Recording]]:
-        """What may not have reached the daemon before the last exit."""
-        for parcel in self._state.unconfirmed:
-            try:
-                found = read_file(self._folder / os.fsdecode(parcel.file), self._hints)
-                if _checksum(found, parcel.stop) != parcel.checksum:
-                    raise FileError(f"{os.fsdecode(parcel.file)} has changed")
-            except FileError as error:
-                self._warn(f"cannot send again what may have been lost: {error}")
-            else:
-                yield parcel, found
+    def poll(self) -> Iterator[None]:
+        """Look once. It yields after each file, so that sending need not wait for them all."""
+        now = self._clock()
+        self._sightings.look(now)
+        files = self._sightings.files
+        for file in self._short.keys() - files.keys():
+            self._runs.offer(file, self._short.pop(file), signature=None)
+        due = [file for file, seen in files.items() if not seen.done and seen.read_after <= now]
+        for file in sorted(due, key=natural_key):
+            seen, started = files[file], self._clock()
+            found = self._read(file, seen, rested=now - seen.since)
+            seen.read_after = self._clock() + _REST_AFTER_READING * (self._clock() - started)
+            if found:
+                self._take(file, seen, found, rested=now - seen.since)
+            yield
+        self._runs.choose_axis()
 
-    def poll(self) -> Iterator[tuple[Parcel, Recording]]:
-        self._look()
-        waiting = [self._folder / name for name, seen in self._seen.items() if not seen.done]
-        for path in sorted(waiting, key=natural_key):
-            seen, started = self._seen[path.name], self._clock()
-            if started < seen.read_after:
-                continue
-            try:
-                found = self._read(path, seen, started - seen.since)
-                parcel = found and self._parcel(path, seen, found)
-            except FileError as error:
-                settled = started - seen.since >= self._settle
-                seen.done = settled and not isinstance(error, UnreadableError)
-                if settled and str(error) != seen.complaint:
+    def _read(self, file: PurePath, seen: Sighting, rested: float) -> Recording | None:
+        """A settled file whole. Of one that may still grow, the spectra that are surely whole."""
+        path, settled = self._folder / file, rested >= self._settle
+        growing = replace(self._hints, growing=True)
+        try:
+            found = as_member(file, read_file(path, self._hints if settled else growing))
+            if not settled:
+                return self._if_whole(found, seen)
+            if not self._sightings.is_current(file):  # it has changed since the look
+                return None
+            if found.appendable and rested < _PATIENCE * self._settle:
+                whole = as_member(file, read_file(path, growing))
+                if len(whole.spectra) < len(found.spectra):
+                    return whole
+        except FileError as error:
+            if settled and self._sightings.is_current(file):
+                seen.done = not isinstance(error, UnreadableError)
+                if str(error) != seen.complaint:
                     seen.complaint = str(error)
                     self._warn(f"{'skipped' if seen.done else 'will try again:'} {error}")
-                continue
-            finally:
-                # A large file that keeps growing must not take all the time.
-                seen.read_after = self._clock() + 3 * (self._clock() - started)
-            if found and parcel:
-                self._state.add(parcel)
-                yield parcel, found
-
-    def _look(self) -> None:
-        try:
-            with os.scandir(self._folder) as entries:
-                names = [entry.name for entry in entries if self._wanted(entry)]
-        except OSError as error:
-            if not self._lost:
-                self._warn(f"will try again: {self._folder}: {error.strerror}")
-            self._lost = True
-            return
-        self._lost, earlier, self._seen = False, self._seen, {}
-        for name in names:
-            try:
-                # Windows' directory listings lag behind a file that is still open.
-                facts = (self._folder / name).stat()
-            except OSError:
-                continue
-            signature, seen = f"{facts.st_size} {facts.st_mtime_ns}", earlier.get(name)
-            if seen is None or seen.signature != signature:
-                sent = self._state.latest.get(os.fsencode(name))
-                done = sent is not None and sent.signature == signature
-                seen = _Sighting(
-                    signature, self._clock(), done, seen.read_after if seen else np.inf
-                )
-                seen.read_after = min(seen.read_after, self._clock() + self._settle)
-            self._seen[name] = seen
-
-    def _wanted(self, entry: os.DirEntry[str]) -> bool:
-        name = entry.name.casefold()
-        hidden = name.startswith((".", "~")) or name.endswith(_UNFINISHED)
-        return not hidden and fnmatch.fnmatchcase(name, self._pattern) and entry.is_file()
-
-    def _read(self, path: Path, seen: _Sighting, rested: float) -> Recording | None:
-        """A settled file whole. Of one that may still grow, the spectra that are surely whole."""
-        if rested < self._settle:
-            found = read_file(path, replace(self._hints, growing=True))
-            return found if found.appendable else None
-        found = read_file(path, self._hints)
-        if found.appendable and rested < _PATIENCE * self._settle:
-            whole = read_file(path, replace(self._hints, growing=True))
-            if len(whole.spectra) < len(found.spectra):
-                return whole
+            return None
         seen.done = True
-        for warning in found.warnings:
-            self._warn(f"{path}: {warning}")
         return found
 
-    def _parcel(self, path: Path, seen: _Sighting, found: Recording) -> Parcel | None:
-        file, state = os.fsencode(path.name), self._state
-        if len(found.axis) < _FEWEST_CHANNELS:
-            raise FileError(f"{path}: {len(found.axis)} channels are no spectrum")
-        usable = usable_rows(found.spectra)
-        # Blank rows at the end may only be waiting to be filled.
-        stop = int(np.flatnonzero(usable).max(initial=-1)) + 1
-        sent = state.latest.get(file)
-        if sent and not seen.done and stop < sent.stop:
-            return None
-        start = sent.stop if sent and _checksum(found, sent.stop) == sent.checksum else 0
-        if seen.done and not usable[start:].all():
-            self._warn(
-                f"{path}: skipped {(~usable[start:]).sum()} spectra that are blank or have gaps"
-            )
-        if stop <= start:
-            return None
-        if self._run and not same_axis(state.axes[self._run][0], found.axis):
-            # If the run's only file now has another axis, it was caught half written.
-            if not (sent and sent is state.last and sent.seq == 0):
-                raise FileError(f"{path}: its axis is not the run's; use --new-run to send it")
-            self._run = None
-        if self._run is None:
-            self._run = new_run_id()
-            state.add_run(self._run, found.axis, found.axis_unit)
-        seq = state.last.next_seq if state.last and state.last.run == self._run else 0
-        about = (_checksum(found, stop), seen.signature * seen.done, self._run)
-        return Parcel(file, start, stop, *about, seq, seq + int(usable[start:stop].sum()))
+    def _if_whole(self, found: Recording, seen: Sighting) -> Recording | None:
+        if found.appendable or self._runs.is_complete(found):
+            return found
+        if self._clock() - seen.restless_since > _PATIENCE * self._settle:
+            seen.restless_since = math.inf
+            self._warn(f"{found.source} never rests; if it is being saved over, lower --settle")
+        return None
+
+    def _take(self, file: PurePath, seen: Sighting, found: Recording, rested: float) -> None:
+        short = self._short.pop(file, None)
+        if short and not _goes_on(short, found):
+            self._runs.offer(file, short, signature=None)
+        if rested < _PATIENCE * self._settle and self._runs.stops_short(found):
+            self._short[file] = found
+            seen.done, seen.read_after = False, seen.since + _PATIENCE * self._settle
+            return
+        for warning in found.warnings if seen.done else ():
+            self._warn(f"{found.source}: {warning}")
+        self._runs.offer(file, found, seen.signature if seen.done else None)
+
+    def _warn(self, text: str) -> None:
+        self._say(f"Warning: {text}")
 
 
-def _checksum(found: Recording, rows: int) -> int:
-    return zlib.crc32(found.spectra[:rows].data)
+def _goes_on(short: Recording, found: Recording) -> bool:
+    """Whether `found` is `short` and perhaps more. The last value may have been cut in two."""
+    whole = len(short.axis) - 1
+    return np.array_equal(short.spectra[:, :whole], found.spectra[:, :whole], equal_nan=True)

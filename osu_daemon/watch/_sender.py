@@ -1,0 +1,105 @@
+"""Hands the record's spectra to the daemon, and never waits for it."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from osu_daemon.files._recording import send_row
+from osu_daemon.watch._record import Parcel, WatchRecord
+from osu_daemon.wire._resuming import ResumingPublisher
+
+# Far below what makes a publisher block. The rest waits in the record.
+_MOST_VALUES_UNDER_WAY = 2**22
+# What a spectrum's message takes beyond its values, counted in values.
+_OVERHEAD = 100
+# A daemon that runs has stored what is under way long before this.
+_SLOW_SECONDS = 10.0
+_LAST_RECEIPT_SECONDS = 2.0
+
+
+class _RecordedPublisher(ResumingPublisher):
+    def _deliver_the_rest(self) -> None:
+        """What the daemon lacks stays in the record, so it is no error and needs no rescue file."""
+        if self._deliver(lambda: self.stored, _LAST_RECEIPT_SECONDS):
+            super()._deliver_the_rest()
+
+
+class Sender:
+    def __init__(
+        self,
+        record: WatchRecord,
+        options: Mapping[str, Any],
+        on_sent: Callable[[Parcel], None],
+        clock: Callable[[], float],
+        say: Callable[[str], None],
+    ) -> None:
+        self.count = 0
+        self._record, self._options, self._on_sent = record, options, on_sent
+        self._clock, self._say, self._complain_at = clock, say, math.inf
+        self._publisher: _RecordedPublisher | None = None
+        self._from_before = set(record.unconfirmed)
+        # The oldest of the record's unconfirmed parcels are with the publisher.
+        self._parcels_under_way = self._values_under_way = 0
+
+    def pump(self) -> None:
+        """Note what the daemon has stored, and send what there is room for."""
+        self._confirm()
+        if self._clock() > self._complain_at:
+            self._complain_at = math.inf
+            self._say(
+                f"Warning: no daemon stores what is sent on {self._options['endpoint']}. "
+                "The spectra are kept, and reading goes on."
+            )
+        while self._parcels_under_way < len(self._record.unconfirmed):
+            parcel = self._record.unconfirmed[self._parcels_under_way]
+            other_run = self._publisher and self._publisher.run != parcel.run
+            if self._values_under_way > (0 if other_run else _MOST_VALUES_UNDER_WAY):
+                return
+            self._send(parcel)
+
+    def end_run(self) -> None:
+        if last := self._record.last:
+            self._publisher_for(last.run).resume(last.seq + last.count, again=False)
+            self._close_publisher(end_run=True)
+
+    def close(self) -> None:
+        """Leaves the run open."""
+        self._close_publisher(end_run=False)
+        if owed := sum(parcel.count for parcel in self._record.unconfirmed):
+            self._say(
+                f"The daemon has not stored {owed} spectra yet. The next `osu watch` sends them."
+            )
+
+    def _close_publisher(self, end_run: bool) -> None:
+        if self._publisher:
+            self._publisher.ends_run = end_run
+            self._publisher.close()
+            self._confirm()
+            self._publisher = None
+
+    def _confirm(self) -> None:
+        if self._parcels_under_way and self._publisher and self._publisher.stored:
+            count, self._parcels_under_way, self._values_under_way = self._parcels_under_way, 0, 0
+            self._record.confirm(count)
+            self._complain_at = math.inf
+
+    def _send(self, parcel: Parcel) -> None:
+        spectra, publisher = self._record.spectra_of(parcel), self._publisher_for(parcel.run)
+        publisher.resume(parcel.seq, again=parcel in self._from_before)
+        for row in range(parcel.count):
+            send_row(publisher.send, spectra, row)
+        if not self._parcels_under_way:
+            self._complain_at = self._clock() + _SLOW_SECONDS
+        self._parcels_under_way += 1
+        self._values_under_way += spectra.spectra.size + _OVERHEAD * parcel.count
+        self.count += parcel.count
+        self._on_sent(parcel)
+
+    def _publisher_for(self, run: str) -> _RecordedPublisher:
+        if self._publisher and self._publisher.run != run:
+            self._close_publisher(end_run=True)
+        if not self._publisher:
+            axis = self._record.runs[run]
+            options = {**self._options, "axis": axis.values, "axis_unit": axis.unit}
+            self._publisher = _RecordedPublisher(run=run, **options)
+        return self._publisher
