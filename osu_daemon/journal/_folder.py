@@ -8,6 +8,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from osu_daemon.journal._reading import Journal
 from osu_daemon.journal._records import JournalError
 from osu_daemon.journal._schema import FILE_NAME, check_version, connect, explained, version_of
+from osu_daemon.journal._space import reserve_of
 from osu_daemon.journal._writing import JournalWriter
 from osu_daemon.journal.format1._migration import migrate
 from osu_daemon.journal.format1._tables import Format1Journal
@@ -37,7 +38,12 @@ def open_writer(folder: Path, epoch: float) -> JournalWriter:
     """For whoever holds the folder's lock."""
     path = folder / FILE_NAME
     _bring_up_to_date(path)
-    return JournalWriter(path, epoch)
+    try:
+        return JournalWriter(path, epoch)
+    except JournalError:  # even opening takes a little space
+        with explained(path):
+            reserve_of(path).unlink(missing_ok=True)
+        return JournalWriter(path, epoch)
 
 
 def open_reader(folder: Path, epoch: float = 0.0) -> Journal:

@@ -31,6 +31,7 @@ from osu_daemon.journal._schema import (
     explained,
     version_of,
 )
+from osu_daemon.journal._space import Space
 
 # A row of about a page's size wastes half of that page. So the last block is written again with
 # what is new, until it is this large or this long.
@@ -38,8 +39,8 @@ _FULL_BLOCK_BYTES, _FULL_BLOCK_ROWS = 2**16, 512
 # A checkpoint is kept only if it is under this size, plus this share of the stored spectra's.
 # A run that is too short for that is quickly rebuilt.
 _CHECKPOINT_BYTES, _CHECKPOINT_SHARE = 2**20, 0.05
-# Space is given back in small steps, each of which needs as much free space for a moment.
-_RELEASED_PAGES = 256
+# Rows deleted in one commit, which needs free space for each of them.
+_DELETED_ROWS = 64
 
 _SETTINGS = (
     "auto_vacuum = INCREMENTAL",
@@ -49,6 +50,8 @@ _SETTINGS = (
     "fullfsync = ON",
     "checkpoint_fullfsync = ON",
     "journal_size_limit = 8388608",
+    # A short log is one that can still be emptied when the disk is nearly full.
+    "wal_autocheckpoint = 256",
     # Where it is on by default, deleting would need as much space as it frees.
     "secure_delete = OFF",
 )
@@ -61,6 +64,7 @@ class JournalWriter:
         self._path, self._epoch = path, epoch
         with explained(path):
             self._db = connect(path, write=True)
+            self._space = Space(self._db, path)
             try:
                 new = version_of(self._db, path) == 0
                 for setting in _SETTINGS if new else _SETTINGS[1:]:
@@ -82,20 +86,33 @@ class JournalWriter:
             for changes in batch:
                 self._write(changes)
         if any(changes.record.over for changes in batch):
-            with suppress(sqlite3.Error):  # the commit stands, and the next one tries again
-                self._release_space()
+            with suppress(
+                sqlite3.Error, OSError
+            ):  # the commit stands, and the next one tries again
+                self._space.give_back()
+                self._space.keep_reserve()
 
     def delete(self, run: int) -> None:
+        """In small commits, so that it works on a full disk. The first one removes the run.
+
+        If it is cut short, the next deletion clears away the rest.
+        """
         with explained(self._path):
-            with suppress(sqlite3.Error):
-                self._empty_log()
-            with self._db:
-                self._db.execute("BEGIN IMMEDIATE")
-                self._db.execute("DELETE FROM runs WHERE number = ?", (run,))
-                for table in ("setups", "blocks", "bundles"):
-                    self._db.execute(f"DELETE FROM {table} WHERE run = ?", (run,))
-                self._drop_unused_references()
-            self._release_space()
+            self._space.use_reserve()
+            self._db.execute("DELETE FROM runs WHERE number = ?", (run,))
+            for table in ("blocks", "bundles", "setups"):
+                query = f"SELECT rowid FROM {table} WHERE run NOT IN (SELECT number FROM runs)"
+                rows = self._db.execute(query).fetchall()
+                for start in range(0, len(rows), _DELETED_ROWS):
+                    with self._db:
+                        self._db.execute("BEGIN IMMEDIATE")
+                        some = rows[start : start + _DELETED_ROWS]
+                        self._db.executemany(f"DELETE FROM {table} WHERE rowid = ?", some)
+                    self._space.empty_log()
+            self._drop_unused_references()
+            self._space.give_back()
+            with suppress(OSError):
+                self._space.keep_reserve()
 
     def _write(self, changes: Changes) -> None:
         record, run = changes.record, changes.record.number
@@ -200,19 +217,3 @@ class JournalWriter:
         self._db.execute(
             "DELETE FROM reference_sets WHERE digest NOT IN (SELECT digest FROM setups)"
         )
-
-    def _release_space(self) -> None:
-        ((free,),) = self._db.execute("PRAGMA freelist_count").fetchall()
-        for _ in range(0, free, _RELEASED_PAGES):
-            self._empty_log()
-            self._db.executescript(f"PRAGMA incremental_vacuum({_RELEASED_PAGES})")
-        self._empty_log()
-
-    def _empty_log(self) -> None:
-        """As far as that can be done without waiting for a reader, such as a long export."""
-        ((patience,),) = self._db.execute("PRAGMA busy_timeout").fetchall()
-        self._db.execute("PRAGMA busy_timeout = 0").fetchall()
-        try:
-            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-        finally:
-            self._db.execute(f"PRAGMA busy_timeout = {patience}").fetchall()

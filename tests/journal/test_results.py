@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from osu_daemon import Status
-from osu_daemon.journal import _packing
+from osu_daemon.journal import _packing, _space
 from osu_daemon.journal._folder import open_stored
 from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.service import _solver
@@ -113,6 +113,18 @@ def test_deleting_gives_the_space_back_and_leaves_the_other_runs(tmp_path):
     assert (bench.ask("runs")["runs"], bench.current(Status).state) == ([], "idle")
     bench.stop()
     assert Bench(data_dir=tmp_path).play([0]).current(Status).run_number == 3
+
+
+def test_a_reserve_is_held_and_is_free_while_a_run_is_deleted(tmp_path, monkeypatch):
+    monkeypatch.setattr(_space, "_SMALLEST_RESERVE", 1000)
+    bench = Bench(data_dir=tmp_path).play(range(200)).end().play(range(200), run="b").end()
+    reserve, seen, give_back = tmp_path / "journal.reserve", [], _space.Space.give_back
+    assert reserve.stat().st_size > 10_000
+    monkeypatch.setattr(
+        _space.Space, "give_back", lambda space: seen.append(reserve.exists()) or give_back(space)
+    )
+    bench.ask("delete", run="a")
+    assert (seen, reserve.exists()) == ([False], True)
 
 
 def test_a_journal_of_format_2_opens_whole(tmp_path):
