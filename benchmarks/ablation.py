@@ -18,7 +18,7 @@ _SCENES = {"sd2": 0.0, "powder": 0.01, "reaction": 0.0}
 
 
 def _filter_only(model: AnchoredModel, spectrum: Any, fit: Any, _: bool, effort: Any) -> None:
-    model._tracker.learn(spectrum, fit.amounts, effort)
+    model._now.tracker.learn(spectrum, fit, max(fit.level, model._now.level), effort)
 
 
 def ablation(seeds: int) -> None:

@@ -35,7 +35,7 @@ def test_a_file_saved_by_notepad_is_read(toml, encoding):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "pass -k N"),
+        ('method = "paper"', "pass -k N"),
         (
             "componets = 3",
             "osu.toml: unknown setting 'componets'; the nearest valid one is 'components'",

@@ -1,8 +1,6 @@
 """Cosmic-spike removal.
 
 A spike is narrow, positive, unexplained by the model, sharper than a band, and does not come back.
-A lone narrow feature that could be a band stays in its spectrum, but is learned only once it has
-come back: one spike in the model would cost a whole component.
 """
 
 import math
@@ -14,10 +12,16 @@ from osu_daemon.cleaning._signal import Floats, Signal
 from osu_daemon.cleaning._spike_shapes import Feature, find_features, screen
 
 _FEWEST_CHANNELS = 32
-_MOST_SPIKES = 10
+# More features than this that could be bands are a new compound's, and so are the sharp ones.
+_MOST_BANDS = 10
+# A shower of rays strikes fewer than one channel in this many. Rough data have more such features.
+_CHANNELS_PER_RAY = 16
 _ADAPTATION = 0.02
+_FURTHER_PASSES = 2
 # A feature has come back if rays would repeat it by chance less often than this.
-_CHANCE_IF_SHARP, _CHANCE_IF_BAND_LIKE = 3e-5, 3e-3
+_CHANCE = 3e-5
+# Two sightings this many channels apart are of the same feature.
+_SAME_PLACE = 0.4
 
 
 class Despiker:
@@ -53,38 +57,44 @@ class Despiker:
     def __call__(self, signal: Signal, remember: bool = True) -> None:
         """Without `remember`, the spectrum is not part of the stream and changes nothing here."""
         self.count += remember
-        values, profile = signal.values, self.profile
-        if len(values) < _FEWEST_CHANNELS or signal.unsaturated is not None:
+        if len(signal.values) < _FEWEST_CHANNELS or signal.unsaturated is not None:
             return
-        if not screen(values, self.directions, profile, _ADAPTATION if remember else 0.0):
+        if not screen(signal.values, self.directions, self.profile, _ADAPTATION * remember):
             return
-        features, fitted = find_features(values, self.directions, profile, _MOST_SPIKES + 2)
-        new = [feature for feature in features if not (remember and self._came_back(feature))]
-        if remember:
-            self.sightings.extend((self.count, feature.centre) for feature in features[:3])
-        if len(features) > _MOST_SPIKES:
-            return
-        if spikes := [feature for feature in new if feature.sharp]:
-            signal.values = _patched(values, fitted, spikes)
+        if self._remove(signal, remember):
             signal.flags += ("spike",)
-        doubtful = [feature for feature in new if not feature.sharp]
-        if 0 < len(doubtful) <= 2 and len(new) == len(features):
-            trusted = _patched(signal.values, fitted, doubtful)
-            # If much else is unexplained too, this is a new compound, and its bands are real.
-            rest = trusted - fitted
-            if rest[1:] @ rest[:-1] < 0.1 * np.sum((signal.values - trusted) ** 2):
-                signal.trusted = trusted
+            # A ray may have hidden one right beside it.
+            for _ in range(_FURTHER_PASSES):
+                if not self._remove(signal, remember):
+                    break
+
+    def _remove(self, signal: Signal, remember: bool) -> bool:
+        values = signal.values
+        most = max(len(values) // _CHANNELS_PER_RAY, _MOST_BANDS)
+        features, fitted = find_features(
+            values, self.directions, self.profile, most + 2, _MOST_BANDS
+        )
+        sharp = [feature for feature in features if feature.sharp]
+        spikes = [feature for feature in sharp if not (remember and self._came_back(feature))]
+        if remember:
+            self.sightings.extend((self.count, feature.centre) for feature in sharp[:3])
+        if not spikes or len(sharp) > most or len(features) - len(sharp) > _MOST_BANDS:
+            return False
+        signal.values = _patched(values, fitted, spikes)
+        return True
 
     def _came_back(self, feature: Feature) -> bool:
-        tolerance, chance = (0.4, _CHANCE_IF_SHARP) if feature.sharp else (1, _CHANCE_IF_BAND_LIKE)
-        here = [when for when, at in self.sightings if abs(at - feature.centre) <= tolerance]
+        near = (when for when, at in self.sightings if abs(at - feature.centre) <= _SAME_PLACE)
+        here = [when for when in near if when < self.count]
         if not here:
             return False
         full = len(self.sightings) == self.sightings.maxlen
         watched = self.count - (self.sightings[0][0] if full else 0) + 50
-        rate = (len(self.sightings) - len(here) + 0.5) / watched * 2 * tolerance / len(self.profile)
+        rate = (
+            (len(self.sightings) - len(here) + 0.5) / watched * 2 * _SAME_PLACE / len(self.profile)
+        )
         return any(
-            (rate * max(self.count - when, 1)) ** times / math.factorial(times) < chance
+            (rate * max(self.count - when, 1)) ** times / math.factorial(times) < _CHANCE
             for times, when in enumerate(reversed(here[-6:]), 1)
         )
 

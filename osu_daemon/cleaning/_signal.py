@@ -17,13 +17,11 @@ class Signal:
         values: The spectrum to answer for.
         flags: What was found.
         unsaturated: If some channels are saturated, a mask of the others.
-        trusted: If part of `values` is in doubt, the spectrum without it, to learn from.
     """
 
     values: Floats
     flags: tuple[str, ...] = ()
     unsaturated: NDArray[np.bool_] | None = None
-    trusted: Floats | None = None
 
 
 Step = Callable[[Signal], None]

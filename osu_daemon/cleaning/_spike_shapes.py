@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from osu_daemon.cleaning._signal import Floats
 from osu_daemon.unmixing._jit import kernel
 
+# In multiples of the noise: an excess worth a look, and one that distorts the fit.
 _SIGNIFICANT = 8.0
+_PULLS = 50.0
 _REACH = 7
 _FLANK = 4
 
@@ -84,15 +86,20 @@ def screen(values: Floats, directions: Floats, profile: Floats, adaptation: floa
 
 
 def find_features(
-    values: Floats, directions: Floats, profile: Floats, most: int
+    values: Floats, directions: Floats, profile: Floats, most: int, most_bands: int
 ) -> tuple[list[Feature], Floats]:
-    """Narrow features, strongest first, and the model's fit to the rest of the spectrum."""
+    """Narrow features, strongest first, and the model's fit to the rest of the spectrum.
+
+    The search ends after `most` features, or after more than `most_bands` that are not sharp.
+    """
     features: list[Feature] = []
     masked = np.zeros(len(values), dtype=bool)
     looked_at = masked.copy()
-    fitted = _fit(values, directions, masked)
+    fitted = fit_around(values, directions, masked)
     floor = 1e-4 * np.sqrt(np.mean(values**2))
     for _ in range(most):
+        if masked.mean() > 0.5:
+            break
         excess = _narrow_part(np.where(masked, 0.0, values - fitted)) / profile
         level = max(1.48 * float(np.median(np.abs(excess))), floor)
         top = int(np.where(looked_at, 0.0, excess).argmax())
@@ -103,7 +110,7 @@ def find_features(
         for _ in range(4):
             trial[:] = masked
             trial[channels] = True
-            refitted = _fit(values, directions, trial)
+            refitted = fit_around(values, directions, trial)
             earlier, channels = channels, _extent(values - refitted, top, level * profile[top])
             if channels == earlier:
                 break
@@ -112,8 +119,13 @@ def find_features(
         shot = np.sqrt(abs(refitted[top]) / (np.abs(refitted).mean() + floor))
         if feature := _judge(values, refitted, channels, level * max(profile[top], shot)):
             features.append(feature)
+            if sum(not one.sharp for one in features) > most_bands:
+                break
             masked[channels] = True
-            fitted = _fit(values, directions, masked)
+        elif excess[top] > _PULLS * level:
+            # Too wide for a spike, but it would pull the fit away from the real bands.
+            masked[max(top - 2 * _REACH, 0) : top + 2 * _REACH + 1] = True
+        fitted = fit_around(values, directions, masked)
     return features, fitted
 
 
@@ -123,7 +135,8 @@ def _narrow_part(values: Floats) -> Floats:
     return values - 0.5 * (before + after)
 
 
-def _fit(values: Floats, directions: Floats, masked: NDArray[np.bool_]) -> Floats:
+def fit_around(values: Floats, directions: Floats, masked: NDArray[np.bool_]) -> Floats:
+    """The spectrum as orthonormal `directions` fit it on the channels that are not `masked`."""
     hidden = directions[:, masked]
     gram = (1 + 1e-9) * np.eye(len(directions)) - hidden @ hidden.T
     scores = np.linalg.solve(gram, directions @ np.where(masked, 0.0, values))

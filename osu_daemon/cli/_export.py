@@ -42,6 +42,7 @@ def export(
 def read_stored_run(
     config: Path | None, data_dir: Path | None, link: dict[str, Any], run: str | None, raw: bool
 ) -> dict[str, Any]:
+    from osu_daemon.files._found import only_found
     from osu_daemon.service._export import stored_run
 
     folder = JournalPlace(config, data_dir, link).folder()
@@ -52,4 +53,4 @@ def read_stored_run(
         )
     if problem:
         note(f"Warning: the run has no results: {problem}")
-    return arrays
+    return only_found(arrays)

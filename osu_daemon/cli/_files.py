@@ -17,6 +17,8 @@ from osu_daemon.cli._common import (
 )
 from osu_daemon.cli._flags import HINTS, UNMIXING, with_flags
 
+_MOST_LISTED = 10
+
 
 @with_flags(flags=UNMIXING, hints=HINTS)
 def unmix(
@@ -30,6 +32,7 @@ def unmix(
 ) -> None:
     """Unmix a recording, with the same numbers as the daemon."""
     from osu_daemon._settings import Settings, load
+    from osu_daemon.files._found import only_found
     from osu_daemon.files._write import check_target, description, write
 
     settings = load(Settings, config, **flags)
@@ -39,8 +42,10 @@ def unmix(
     from osu_daemon.pipeline._whole_recording import unmix_all
 
     references = load_references(settings)
+    for line in references.taken:
+        note(printable(line))
     for warning in references.warnings:
-        note(f"Warning: {warning}")
+        note(printable(f"Warning: {warning}"))
     with progress_bar() as progress:
         task = progress.add_task("Unmixing", total=len(recording.spectra))
         batch = unmix_all(recording, settings, references, lambda: progress.advance(task))
@@ -49,10 +54,16 @@ def unmix(
         note(
             f"Warning: skipped {len(batch.skipped)} spectra; the first is number {row + 1}: {cause}"
         )
+    for warning in batch.pipeline.warnings:
+        note(printable(f"Warning: {warning}"))
+    if len(bad := batch.arrays["bad_channels"]):
+        places = ", ".join(f"{place:g}" for place in batch.arrays["axis"][bad[:_MOST_LISTED]])
+        more = ", ..." if len(bad) > _MOST_LISTED else ""
+        note(f"Note: left out {len(bad)} bad channels, at {places}{more}")
     if batch.pipeline.too_few_components:
-        note(f"Note: the data clearly hold more than {settings.components} components.")
-    write(out, description(recording) | batch.arrays, force)
-    names = ", ".join(batch.arrays["names"][batch.arrays["active"]]) or "no components"
+        note(f"Note: the data hold more than {settings.limit} compounds; raise -k.")
+    write(out, only_found(description(recording) | batch.arrays), force)
+    names = ", ".join(batch.arrays["names"][batch.arrays["active"]]) or "no compounds"
     print(printable(f"Wrote {out}, with {names}"))
 
 

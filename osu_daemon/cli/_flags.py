@@ -20,14 +20,16 @@ def _group(panel: str, **flags: tuple[Any, ...]) -> dict[str, Any]:
 
 UNMIXING = _group(
     "Unmixing",
-    components=(int, "The most compounds to find, 1 to 32.", "--components", "-k"),
+    components=(int, "The most compounds to find, 1 to 32; by default 16.", "--components", "-k"),
     method=(str, "anchored (the default) or paper."),
     closure=(bool, "Whether all spectra have the same brightness."),
+    background=(str, "auto (the default), on, or off for data that are not Raman spectra."),
     memory=(int, "For a drifting sample: how many spectra to remember."),
     known=(list[str], "A file of spectra to hold fixed. May be repeated."),
     library=(str, "A folder of spectra to name the components from."),
     despike=(bool, "Remove cosmic spikes. On by default for anchored."),
     crop=(list[str], "Keep this range of the axis, as in 400:1800. May be repeated."),
+    mask=(list[str], "Leave out this range of the axis, as in 1550:1560. May be repeated."),
     dark=(str, "A file with a dark spectrum to subtract."),
     offset=(float, "A constant to subtract."),
     baseline=(bool, "Remove the baseline, such as fluorescence."),

@@ -80,7 +80,7 @@ def solve(
             progress.update(task, completed=100)
     if answer.revision < revision or answer.state == "failed":
         raise CommandError(answer.last_error or "the run could not be solved")
-    print(printable(f"Solved {answer.run} again with {answer.components} components."))
+    print(printable(f"Solved {answer.run} again, for up to {answer.components} components."))
 
 
 @with_flags(link=CONTROL)

@@ -77,7 +77,13 @@ def describe(status: "Status", separator: str = ", ") -> str:
     parts = [f"{getattr(status, name)} {name.replace('_', ' ')}" for name in counts]
     if status.latency_p50_ms is not None:
         parts.append(f"latency {status.latency_p50_ms:.2f} ms (p99 {status.latency_p99_ms:.2f})")
-    parts += [f"{n} {name}" for name in ("spikes", "saturated") if (n := getattr(status, name))]
+    parts += [
+        f"{n} {name}"
+        for name in ("spikes", "saturated", "outliers")
+        if (n := getattr(status, name))
+    ]
+    if status.bad_channels:
+        parts.append(f"{status.bad_channels} bad channels")
     if status.settled:
         parts.append("settled")
     if status.too_few_components:

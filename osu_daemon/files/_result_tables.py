@@ -10,7 +10,7 @@ Arrays = Mapping[str, Any]
 Column = tuple[str, Any]
 
 # The tables that may follow the first.
-SIDE_TABLES = ("pure_spectra", "spectra", "info")
+SIDE_TABLES = ("pure_spectra", "compounds", "spectra", "info")
 
 # The arrays that become columns, with their headings. One that has a column or a row for each
 # component has "{}" for the component's name. An array that a result lacks is passed over.
@@ -20,8 +20,9 @@ _FOR_EACH_SPECTRUM = {
     "scale": "scale",
     "residual": "residual",
     "flags": "flags",
+    "background": "background",
 }
-_FOR_EACH_CHANNEL = {"pure_spectra": "{}", "std": "std of {}"}
+_FOR_EACH_CHANNEL = {"pure_spectra": "{}", "std": "std of {}", "background_shape": "background"}
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ def tables_of(arrays: Arrays) -> list[ResultTable]:
             _table("concentrations", labels + results),
             _table("pure_spectra", [axis, *pure]),
         ]
+    if "matches" in arrays:
+        tables.append(_table("compounds", _about_compounds(arrays)))
     if "spectra" in arrays:
         header = [name for name, _ in labels] + arrays.get("raw_axis", arrays["axis"]).tolist()
         about = (np.asarray(values).tolist() for _, values in labels)
@@ -59,6 +62,8 @@ def tables_of(arrays: Arrays) -> list[ResultTable]:
     facts = [
         (name, np.asarray(value).item()) for name, value in arrays.items() if not np.ndim(value)
     ]
+    if len(bad := arrays.get("bad_channels", ())):
+        facts.append(("bad_channels_at", " ".join(f"{place:g}" for place in arrays["axis"][bad])))
     return [*tables, ResultTable("info", ["name", "value"], len(facts), facts)]
 
 
@@ -68,6 +73,16 @@ def _labels(arrays: Arrays) -> list[Column]:
     columns += zip("xyz", np.transpose(arrays.get("positions", [])), strict=False)
     columns.append(("name", arrays.get("spectrum_names")))
     return [column for column in columns if column[1] is not None]
+
+
+def _about_compounds(arrays: Arrays) -> list[Column]:
+    columns: list[Column] = [("name", arrays["names"])]
+    if "doubt" in arrays:
+        columns.append(("doubt (degrees)", arrays["doubt"]))
+    for rank, names in enumerate(arrays["matches"].T):
+        similarities = arrays["match_similarities"][:, rank]
+        columns += [(f"match {rank + 1}", names), (f"similarity {rank + 1}", similarities)]
+    return columns
 
 
 def _columns(arrays: Arrays, headings: Mapping[str, str], component_axis: int) -> list[Column]:

@@ -10,6 +10,9 @@ from osu_daemon.journal._reading import Journal
 from osu_daemon.journal._records import Bundle, RunRecord, SetupRecord
 from osu_daemon.journal._schema import explained
 
+# What a stored `components` of null stands for.
+_WITHOUT_K = 16
+
 
 def summary(journal: Journal, record: RunRecord) -> dict[str, Any]:
     """The fields of a `RunSummary`."""
@@ -22,7 +25,7 @@ def summary(journal: Journal, record: RunRecord) -> dict[str, Any]:
             "state": record.state,
             "spectra": record.counts.accepted,
             "missing": record.counts.missing,
-            "components": settings["components"],
+            "components": settings["components"] or _WITHOUT_K,
             "method": settings["method"],
         }
 

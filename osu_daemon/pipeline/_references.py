@@ -1,7 +1,7 @@
 """Spectra from outside the run: known compounds, a library of names, and a dark spectrum."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,6 @@ from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats, UnmixingError
 
 _LEAST_COVERED = 0.95
-_LEAST_SIMILARITY = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +22,8 @@ class Reference:
     name: str
     values: Floats
     axis: Floats | None = None
+    # What was read from its file, in a line.
+    source: str = ""
 
     def on(self, axis: Floats | None, channels: int) -> Floats:
         """The values on the run's axis, with NaN where this spectrum does not reach."""
@@ -63,6 +64,14 @@ class References:
     warnings: Sequence[str] = ()
 
     @property
+    def taken(self) -> list[str]:
+        """A line for each file that was read, but one for all of a library folder."""
+        lines = [entry.source for entry in (*self.known, self.dark) if entry]
+        files = {entry.source for entry in self.library}
+        lines += [f"Read {len(self.library)} library spectra"] if len(files) > 1 else files
+        return [line for line in dict.fromkeys(lines) if line]
+
+    @property
     def need_axis(self) -> bool:
         entries = (*self.known, *self.library, self.dark)
         return any(entry and entry.axis is not None for entry in entries)
@@ -71,9 +80,9 @@ class References:
 def load_references(options: Options, **given: Any) -> References:
     """Read the files that the settings name. `given` may hold spectra in their place."""
     known = _gather(given.get("known", options.known), "known")
-    if len(known) > options.components:
+    if len(known) > options.limit:
         raise UnmixingError(
-            f"there are {len(known)} known spectra but {options.components} components; "
+            f"there are {len(known)} known spectra but {options.limit} components; "
             "the number of components includes the known ones"
         )
     if known and options.method == "paper":
@@ -82,7 +91,7 @@ def load_references(options: Options, **given: Any) -> References:
     if any(len(dark.values) != len(darks[0].values) for dark in darks):
         raise UnmixingError("the dark spectra differ in length")
     mean = np.mean([dark.values for dark in darks], axis=0) if darks else None
-    dark = None if mean is None else Reference("the dark spectrum", mean, darks[0].axis)
+    dark = None if mean is None else replace(darks[0], name="the dark spectrum", values=mean)
     if "library" in given or not options.library:
         return References(known, given.get("library", []), dark)
     library, warnings = _library(Path(options.library))
@@ -108,7 +117,7 @@ def _gather(source: Any, kind: str) -> list[Reference]:
     references = []
     for name, item in named:
         if isinstance(item, str | Path | Reference):
-            references += [Reference(name or r.name, r.values, r.axis) for r in _gather(item, kind)]
+            references += [replace(r, name=name or r.name) for r in _gather(item, kind)]
         else:
             name = name or f"{kind} {len(references) + 1}"
             references.append(Reference(name, _usable(name, item)))
@@ -128,7 +137,8 @@ def _from_file(path: Path) -> list[Reference]:
         values = _usable(f"{path}: {name}" if count > 1 else str(path), row)
         # The columns of a library may differ in length, and each keeps its own part of the axis.
         there = slice(None) if axis is None else ~np.isnan(values)
-        references.append(Reference(name, values[there], None if axis is None else axis[there]))
+        own_axis = None if axis is None else axis[there]
+        references.append(Reference(name, values[there], own_axis, recording.summary))
     return references
 
 
@@ -154,47 +164,4 @@ def _library(place: Path) -> tuple[list[Reference], list[str]]:
             skipped.append(str(error))
     if not entries:
         raise FileError(f"{place}: the library folder holds no spectra that can be read")
-    return entries, [f"skipped {len(skipped)} library files, such as {e}" for e in skipped[:1]]
-
-
-class Library:
-    """Matches pure spectra by the correlation of their bands, ignoring broad backgrounds."""
-
-    def __init__(
-        self, entries: Sequence[Reference], axis: Floats | None, channels: int, kept: np.ndarray
-    ) -> None:
-        self._names, bands, covered = [], [], []
-        for entry in entries:
-            if (entry.axis is None or axis is None) and len(entry.values) != channels:
-                continue
-            values = entry.on(axis, channels)[kept]
-            there = np.isfinite(values)
-            if there.mean() >= 0.5:
-                self._names.append(entry.name)
-                covered.append(there)
-                bands.append(np.zeros(len(kept)))
-                bands[-1][there] = _bands(values[there], len(kept))
-        if not bands:
-            raise UnmixingError(
-                "no library spectrum covers half of the run's axis; check the units"
-            )
-        self._bands, self._covered = np.array(bands), np.array(covered, dtype=float)
-        self._norms = np.linalg.norm(self._bands, axis=1)
-
-    def match(self, spectra: Floats) -> list[tuple[str | None, float]]:
-        """Each spectrum's best match, or None if that is not close, and its similarity."""
-        bands = _bands(spectra, spectra.shape[1])
-        norms = np.sqrt(bands**2 @ self._covered.T) * self._norms
-        similarities = bands @ self._bands.T / np.where(norms > 0, norms, 1.0)
-        return [
-            (
-                self._names[row.argmax()] if row.max() >= _LEAST_SIMILARITY else None,
-                float(row.max()),
-            )
-            for row in similarities
-        ]
-
-
-def _bands(spectra: Floats, channels: int) -> Floats:
-    fine = uniform_filter1d(spectra, channels // 400 * 2 + 1)
-    return np.asarray(fine - uniform_filter1d(spectra, channels // 20 * 2 + 3))
+    return entries, [f"left out of the library: {cause}" for cause in skipped]

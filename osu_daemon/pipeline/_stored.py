@@ -3,16 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from osu_daemon.cleaning._despike import Despiker
 from osu_daemon.pipeline._preparation import Preparation
 from osu_daemon.pipeline._references import Reference, References
-from osu_daemon.unmixing._linear import orthonormal_rows
+from osu_daemon.unmixing._linear import norms, orthonormal_rows
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats
 
 # What `stored_fit` needs of a result: these arrays whole, and one spectrum's row of those.
-WHOLE_KEYS = ("pure_spectra",)
-ROW_KEYS = ("concentrations", "scale", "residual", "flags")
+WHOLE_KEYS = ("pure_spectra", "background_basis", "bad_channels")
+ROW_KEYS = ("concentrations", "scale", "residual", "background", "flags")
 
 
 def references_to_plain(references: References) -> dict[str, Any]:
@@ -42,14 +44,25 @@ def stored_fit(
     axis: Floats | None,
     spectrum: Floats,
     result: Mapping[str, Any],
-) -> tuple[Floats, Floats]:
-    """A raw spectrum cleaned, and its fit, from a stored result and without a model.
+) -> tuple[Floats, Floats, Floats]:
+    """A raw spectrum cleaned, its fit and the fit's background, from a stored result alone.
 
     `result` may be an earlier release's, and lack the keys that were added since.
     """
-    signal = Preparation(options, references, axis, len(spectrum))(spectrum)
+    if "background_basis" not in result:
+        options = options.model_copy(update={"background": "off"})
+    prepare = Preparation(options, references, axis, len(spectrum))
+    prepare.detector.leave_out(
+        np.isin(np.arange(len(prepare.kept)), result.get("bad_channels", ()))
+    )
+    signal, pure = prepare(spectrum), result["pure_spectra"]
+    basis = result.get("background_basis", pure[:0])
     if "spike" in result["flags"].split():
         despiker = Despiker(len(signal.values))
-        despiker.directions = orthonormal_rows(result["pure_spectra"])
+        despiker.directions = orthonormal_rows(np.vstack((pure / norms(pure)[:, None], basis)))
         despiker(signal, remember=False)
-    return signal.values, result["scale"] * result["concentrations"] @ result["pure_spectra"]
+    bands = result["scale"] * result["concentrations"] @ pure
+    background = (signal.values - bands) @ basis.T @ basis
+    if options.baseline:
+        return signal.values - background, bands, 0 * background
+    return signal.values, bands + background, background

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from osu_daemon.pipeline._pipeline import Pipeline, too_short
 from osu_daemon.pipeline._references import load_references
-from osu_daemon.unmixing._checks import checked
+from osu_daemon.unmixing._checks import blank_channels, checked
 from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import Floats, Result, UnmixingError
 
@@ -21,6 +21,7 @@ class Unmixer:
 
     Args:
         components: The most pure spectra to find, K, from 1 to 32. It includes known ones.
+            Left out, it is 16. A component that no compound needs stays inactive.
         method: "anchored", or "paper" for KF-OSU as published.
         closure: True if every spectrum is a mixture at one fixed brightness. Otherwise brightness
             is free, the pure spectra have equal area, and concentrations are shares of the signal.
@@ -32,7 +33,7 @@ class Unmixer:
 
     def __init__(
         self,
-        components: int,
+        components: int | None = None,
         method: str = "anchored",
         closure: bool = False,
         *,
@@ -51,10 +52,11 @@ class Unmixer:
         self._references = load_references(self._options, known=known, dark=dark)
         self._axis: Floats | None = None
         self._channels: int | None = None
+        self._blanks = blank_channels(None)
         self._pipeline: Pipeline | None = None
         if axis is not None:
             try:
-                self._axis = checked(axis, components, None)
+                self._axis = checked(axis, self._options.least, None)
             except UnmixingError as error:
                 raise UnmixingError(f"the axis cannot be used: {error}") from None
             self._begin(len(self._axis))
@@ -88,12 +90,37 @@ class Unmixer:
     @property
     def names(self) -> list[str]:
         """Each component's known name or library match, or else "component 1" and so on."""
-        return self._begun().names()[0]
+        return self._begun().names().names
 
     @property
     def similarities(self) -> list[float | None]:
         """How close each learned component's best library match is; 1 is perfect."""
-        return self._begun().names()[1]
+        return self._begun().names().similarities
+
+    @property
+    def matches(self) -> list[list[tuple[str, float]]]:
+        """Each learned component's three best library matches, as name and similarity."""
+        return self._begun().names().matches
+
+    @property
+    def doubt(self) -> Floats | None:
+        """How far each pure spectrum may be from the truth, in degrees [K]. None for `paper`."""
+        return self._begun().model.doubt
+
+    @property
+    def background_shape(self) -> Floats:
+        """The mean spectrum's background [L]. All zero if there is none."""
+        return self._begun().model.background
+
+    @property
+    def bad_channels(self) -> list[int]:
+        """The channels that were found bad and are left out, as indices into `axis`."""
+        return self._pipeline.bad_channels if self._pipeline else []
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each library entry that was left out, and why."""
+        return [*self._references.warnings, *(self._pipeline.warnings if self._pipeline else [])]
 
     @property
     def settled(self) -> bool:
@@ -102,26 +129,28 @@ class Unmixer:
 
     @property
     def too_few_components(self) -> bool:
-        """Whether the data clearly hold more than `components` compounds."""
+        """Whether a further compound was seen, for which there is no component."""
         return self._pipeline is not None and self._pipeline.too_few_components
 
     def update(self, spectrum: ArrayLike) -> Result | None:
         """Learn from a spectrum [L] and return its result, or None during the warm-up."""
-        values = checked(spectrum, self._options.components, self._channels)
+        values = checked(spectrum, self._options.least, self._channels, self._blanks)
         pipeline = self._pipeline or self._begin(len(values))
+        if self._blanks is True:
+            self._blanks = blank_channels(values)
         results = pipeline.measure(values)
         pipeline.learn()
         return results[-1] if results else None
 
     def solve(self, spectrum: ArrayLike) -> Result:
         """The result of a spectrum [L] under the current pure spectra, without learning from it."""
-        values = checked(spectrum, self._options.components, self._channels)
-        return self._begun().solve(self._begun().clean(values))
+        values = checked(spectrum, self._options.least, self._channels, self._blanks)
+        return self._begun().solve(values)
 
     def finish(self) -> None:
         """End the stream: solve a warm-up that was cut short, or anchor once more."""
         if self._pipeline is None:
-            raise too_short(0, self._options.components)
+            raise too_short(0, self._options.least)
         self._pipeline.finish()
 
     def _begin(self, channels: int) -> Pipeline:

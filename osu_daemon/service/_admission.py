@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osu_daemon.service._solver import Setup
-from osu_daemon.unmixing._checks import checked
+from osu_daemon.unmixing._checks import blank_channels, checked
 from osu_daemon.unmixing._types import Floats, UnmixingError
 from osu_daemon.wire._messages import Spectrum
 
@@ -28,7 +28,7 @@ def offer_in(spectrum: Spectrum) -> AxisOffer | None:
 def fault_in(spectrum: Spectrum, setup: Setup) -> str | None:
     """Why the spectrum cannot be part of a run with this setup."""
     try:
-        checked(spectrum.intensity, setup.options.components, setup.channels)
+        checked(spectrum.intensity, setup.options.least, setup.channels, setup.blanks)
     except UnmixingError as error:
         return str(error)
     if spectrum.axis is not None:
@@ -50,7 +50,7 @@ def completed(setup: Setup, spectrum: Spectrum, offer: AxisOffer | None) -> Setu
     if axis is None and setup.axis is None and offer and len(offer.axis) == channels:
         axis, unit = offer.axis, unit or offer.unit
     if setup.channels is None:
-        setup = replace(setup, channels=channels)
+        setup = replace(setup, channels=channels, blanks=blank_channels(spectrum.intensity))
     if setup.axis is None and axis is not None:
         setup = replace(setup, axis=axis)
     if setup.axis_unit is None and unit:

@@ -15,7 +15,8 @@ def pure_spectra(run: Run) -> PureSpectra | None:
         return None
     pipeline, axis = run.solver.pipeline, run.setup.axis
     spectra, survey = pipeline.model.pure_spectra, pipeline.model.survey
-    names, similarities = pipeline.names()
+    names, similarities, matches = pipeline.names()
+    doubt = pipeline.model.doubt
     return PureSpectra(
         run=run.name or "",
         run_number=run.number,
@@ -29,6 +30,10 @@ def pure_spectra(run: Run) -> PureSpectra | None:
         similarities=similarities,
         active=(spectra.max(axis=1) > 0).tolist(),
         std=pipeline.model.std,
+        doubt=None if doubt is None else doubt.tolist(),
+        matches=[[{"name": name, "similarity": value} for name, value in best] for best in matches],
+        background_shape=pipeline.model.background,
+        bad_channels=pipeline.bad_channels,
         singular_values=survey.strengths.tolist() if survey else [],
         noise_floor=survey.noise_edge if survey else None,
     )
@@ -62,7 +67,8 @@ def status(run: Run) -> Status:
         run=run.name,
         run_number=run.number or None,
         revision=run.setup.revision,
-        components=run.setup.options.components,
+        components=run.setup.options.limit,
+        components_given=run.setup.options.components is not None,
         state=run.state.published,
         solving=run.solving,
         storing=writer.storing and not run.store.given_up,
@@ -73,6 +79,8 @@ def status(run: Run) -> Status:
         spikes=ledger.flags.get("spike", 0),
         saturated=ledger.flags.get("saturated", 0),
         novel=ledger.flags.get("novel", 0),
+        outliers=ledger.flags.get("outlier", 0),
+        bad_channels=len(pipeline.bad_channels) if pipeline else 0,
         settled=bool(pipeline and pipeline.settled),
         too_few_components=bool(pipeline and pipeline.too_few_components),
         budget_ms=run.around.settings.latency_budget_ms,

@@ -45,12 +45,13 @@ class Historian:
         record = yield from self._record(wanted)
         total = record.counts.answered
         places = range(min(start, total), min(start + count, total))
-        if stored := self._stored(record, ("concentrations", "scale", "residual"), places):
+        if stored := self._stored(record, ROW_KEYS, places):
             labels = self._writer.journal.labels(record.number, places)
             columns = [*labels, stored["concentrations"], stored["scale"], stored["residual"]]
+            columns.append(stored.get("background"))
         else:
             columns = yield from self._solved_page((yield from self._model(record)), places)
-        names = ("seq", "time", "position", "values", "scale", "residual")
+        names = ("seq", "time", "position", "values", "scale", "residual", "background")
         about = {"run": record.name, "run_number": record.number, "revision": record.revision}
         return History.model_validate(
             about | {"start": start, "total": total} | dict(zip(names, columns, strict=True))
@@ -66,14 +67,12 @@ class Historian:
         row = range(place, place + 1)
         if not (run and run.solver) and (stored := self._stored(record, ROW_KEYS, row)):
             spectrum = self._writer.journal.spectra(record.number, place)[0]
-            values, fit, result = self._stored_fit(record, spectrum, stored)
+            values, fit, background, result = self._stored_fit(record, spectrum, stored)
         else:
             model = yield from self._model(record)
             last, pipeline = model.run and model.run.last_answered, model.solver.pipeline
             spectrum = last if last and last.place == place else model.spool.get(place)
-            signal = pipeline.clean(spectrum.intensity)
-            values, result = signal.values, pipeline.solve(signal)
-            fit = result.scale * result.concentrations @ pipeline.model.pure_spectra
+            values, fit, background, result = pipeline.explain(spectrum.intensity)
         return SpectrumFit(
             run=record.name,
             run_number=record.number,
@@ -81,6 +80,7 @@ class Historian:
             seq=spectrum.seq,
             intensity=values,
             fit=fit,
+            background=background,
             values=result.concentrations.tolist(),
             residual=result.residual,
             flags=list(result.flags),
@@ -103,15 +103,15 @@ class Historian:
 
     def _stored_fit(
         self, record: RunRecord, spectrum: Accepted, rows: dict[str, Any]
-    ) -> tuple[Floats, Floats, Result]:
+    ) -> tuple[Floats, Floats, Floats, Result]:
         setup = Setup.of(self._writer.journal.setup(record.number, record.revision))
         whole = self._stored(record, WHOLE_KEYS, range(2**31))
         row = {key: array[0] for key, array in rows.items()}
         about = (setup.options, setup.references, setup.axis)
-        values, fit = stored_fit(*about, spectrum.intensity, whole | row)
+        curves = stored_fit(*about, spectrum.intensity, whole | row)
         flags = tuple(flag for flag in row["flags"].split() if flag not in _LIVE_FLAGS)
         figures = (float(row["scale"]), float(row["residual"]))
-        return values, fit, Result(row["concentrations"], *figures, flags)
+        return *curves, Result(row["concentrations"], *figures, flags)
 
     def _model(self, record: RunRecord) -> Work[_Model]:
         run, model = self._roster.in_memory(record.number), None
@@ -136,19 +136,19 @@ class Historian:
 
     def _solved_page(self, model: _Model, places: range) -> Work[list[Floats]]:
         pipeline = model.solver.pipeline
-        seq, times, scale, residual = np.empty((4, len(places)))
+        seq, times, scale, residual, background = np.empty((5, len(places)))
         positions = np.full((len(places), 3), np.nan)
         values = np.empty((len(places), len(pipeline.model.pure_spectra)))
         for row, place in enumerate(places):
             spectrum = model.spool.get(place)
-            result = pipeline.solve(pipeline.clean(spectrum.intensity))
+            result = pipeline.solve(spectrum.intensity)
             seq[row], times[row] = spectrum.seq, spectrum.time
             positions[row, : len(spectrum.position or ())] = spectrum.position or ()
             values[row], scale[row] = result.concentrations, result.scale
-            residual[row] = result.residual
+            residual[row], background[row] = result.residual, result.background
             yield None
             yield from _unless_finishing(model.run)
-        return [seq, times, positions, values, scale, residual]
+        return [seq, times, positions, values, scale, residual, background]
 
 
 def _unless_finishing(run: Run | None) -> Work[None]:

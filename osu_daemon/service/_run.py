@@ -15,6 +15,7 @@ from osu_daemon.service._logging import log
 from osu_daemon.service._solver import Answers, Setup, Solver
 from osu_daemon.service._states import Event, State, resumed
 from osu_daemon.service._surroundings import Surroundings
+from osu_daemon.unmixing._checks import blank_channels
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort, Result, UnmixingError
 from osu_daemon.wire._messages import Concentrations, Spectrum
@@ -89,7 +90,7 @@ class Run:
         if self.ended and (self.store.spool.stored == ledger.accepted or not self._storing):
             return True
         # A daemon that joined late may need the axis, which is only repeated now and then.
-        waits = setup.axis is None and (setup.options.crop or setup.references.need_axis)
+        waits = setup.axis is None and (setup.options.needs_axis or setup.references.need_axis)
         return not self.solver and ledger.accepted > (_AXIS_PATIENCE if waits else 0)
 
     @property
@@ -280,11 +281,16 @@ class Run:
         self.name, self.number, self.started = stored.name, stored.number, stored.started
         self.measurement, self.ending = stored.measurement, stored.ending
         self.setup = Setup.of(journal.setup(stored.number, stored.revision))
+        if stored.counts.accepted:
+            first = self.store.spool.get(0).intensity
+            self.setup = replace(self.setup, blanks=blank_channels(first))
         self.state = resumed(stored.state, has_model=bool(stored.counts.answered))
         if stored.pending is not None:
             try:
                 wanted = Setup.of(journal.setup(stored.number, stored.pending))
-                self.successor = Solver(replace(wanted, axis=self.setup.axis))
+                self.successor = Solver(
+                    replace(wanted, axis=self.setup.axis, blanks=self.setup.blanks)
+                )
             except (JournalError, UnmixingError) as error:
                 self.complain("solving again failed", str(error))
 
@@ -380,6 +386,7 @@ class Run:
             values=result.concentrations.tolist(),
             errors=None if result.errors is None else result.errors.tolist(),
             scale=result.scale,
+            background=result.background,
             residual=result.residual,
             latency_ms=1000 * latency,
             flags=[*result.flags, *flags],

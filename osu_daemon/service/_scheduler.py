@@ -66,6 +66,8 @@ class Service:
         self._clock = clock
         self._warnings = Warnings(clock)
         references = load_references(settings)
+        for line in references.taken:
+            log.info(line)
         for warning in references.warnings:
             log.warning("library", cause=warning)
         folder = settings.data_dir.absolute() if settings.journal else None

@@ -32,7 +32,10 @@ Answers = list[tuple[Accepted, Result]]
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a run's pipeline is built from. Solving again raises the `revision`."""
+    """All that a run's pipeline is built from. Solving again raises the `revision`.
+
+    `blanks` are the channels that may hold NaN. They follow from the first spectrum.
+    """
 
     options: Options
     references: References
@@ -40,6 +43,7 @@ class Setup:
     channels: int | None = None
     axis: Floats | None = None
     axis_unit: str | None = None
+    blanks: np.ndarray | bool = True
 
     @classmethod
     def of(cls, stored: SetupRecord) -> Self:
@@ -64,9 +68,11 @@ class Solver:
 
     def __init__(self, setup: Setup) -> None:
         if setup.channels is None:
-            raise too_short(0, setup.options.components)
+            raise too_short(0, setup.options.least)
         self.setup = setup
         self.pipeline = Pipeline(setup.options, setup.channels, setup.axis, setup.references)
+        for warning in self.pipeline.warnings:
+            log.warning("library", cause=warning)
         self.place = 0
         self.finished = False
         self._waiting: deque[Accepted] = deque()

@@ -24,7 +24,7 @@ class FolderControl(Control):
         open_stored(folder).close()  # or a mistyped folder would get a new, empty journal
         self.endpoint = str(folder)
         # These settings are for new runs, and there will be none.
-        settings = Settings(components=1, data_dir=folder)
+        settings = Settings(data_dir=folder)
         self._service = Service(settings, time.perf_counter, resume=False)
         self._limit: Any = None
 

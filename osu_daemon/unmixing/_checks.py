@@ -11,10 +11,13 @@ _LARGEST = 1e60
 _SMALLEST = 1e-60
 
 
-def checked(spectrum: ArrayLike, components: int, channels: int | None) -> Floats:
+def checked(
+    spectrum: ArrayLike, components: int, channels: int | None, blanks: np.ndarray | bool = False
+) -> Floats:
     """Return the spectrum as a fresh array of doubles, or raise `UnmixingError`.
 
-    `channels` is the length of the earlier spectra, if there were any.
+    `channels` is the length of the earlier spectra, if there were any. NaN is allowed in the
+    channels that `blanks` marks, or if it is True, in up to half of all. See `blank_channels`.
     """
     try:
         given = np.asarray(spectrum)
@@ -29,10 +32,17 @@ def checked(spectrum: ArrayLike, components: int, channels: int | None) -> Float
     values = given.astype(np.float64)
     # An ordinary energy settles it, and is quicker to find than the peak.
     if not 1e-100 < np.vdot(values, values) < 1e100:
-        peak = np.abs(values).max()
+        excused = np.isnan(values) & blanks
+        rest = np.where(excused, 0.0, values) if excused.mean() <= 0.5 else values
+        peak = np.abs(rest).max()
         if not _SMALLEST <= peak <= _LARGEST:
-            raise UnmixingError(_why_out_of_range(values, peak))
+            raise UnmixingError(_why_out_of_range(rest, peak))
     return values
+
+
+def blank_channels(first: Floats | None) -> np.ndarray | bool:
+    """Where a run may have NaN: where its `first` spectrum had, as detectors mark their gaps."""
+    return True if first is None else np.isnan(first)
 
 
 def _check_length(length: int, components: int, channels: int | None) -> None:

@@ -1,13 +1,17 @@
-"""Exact non-negative least squares in K variables, with or without closure (equation 13)."""
+"""Exact non-negative least squares in K variables, with or without closure (equation 13).
+
+The kernel that fits a whole spectrum is here too, since it calls these.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from osu_daemon.unmixing._jit import kernel
-from osu_daemon.unmixing._types import Fit, Floats
+from osu_daemon.unmixing._types import Floats
 
 _TOLERANCE = 1e-13
-_NO_COVARIANCE = np.zeros((0, 0))
+# Past this, neighbouring channels of a residual are alike because it holds bands, not noise.
+_MOST_CORRELATED = 0.6
 
 
 @kernel
@@ -135,29 +139,6 @@ def solve_amounts(gram: Floats, target: Floats, closure: bool) -> Floats:
 
 
 @kernel
-def fit_spectrum(pure_spectra: Floats, spectrum: Floats, closure: bool) -> tuple[Floats, float]:
-    """Amounts [K] of each pure spectrum [K, L] in a spectrum [L], and the squared residual."""
-    count, channels = pure_spectra.shape
-    gram, target = np.empty((count, count)), np.empty(count)
-    for k in range(count):
-        target[k] = _dot(pure_spectra[k], spectrum)
-        for j in range(k + 1):
-            gram[k, j] = gram[j, k] = _dot(pure_spectra[k], pure_spectra[j])
-    # Mostly every component is present, and one solve is enough.
-    amounts = np.empty(count)
-    if closure or not _solve_on(gram, target, np.arange(count), False, amounts) or min(amounts) < 0:
-        amounts = solve_amounts(gram, target, closure)
-    left = np.empty(channels)
-    for channel in range(channels):
-        left[channel] = spectrum[channel]
-    for k in range(count):
-        amount, pure = amounts[k], pure_spectra[k]
-        for channel in range(channels):
-            left[channel] -= amount * pure[channel]
-    return amounts, _dot(left, left)
-
-
-@kernel
 def _dot(one: Floats, other: Floats) -> float:
     total = 0.0
     for i in range(len(one)):
@@ -189,28 +170,124 @@ def solve_many(gram: Floats, targets: Floats, closure: bool, guesses: Floats) ->
 
 
 @kernel
-def _fit_shares(
+def noise_level(left: Floats) -> float:
+    """The noise's standard deviation in a residual [L], from its roughness, so bands hardly count.
+
+    A second difference of unit noise has a mean size of 1.95. Capping at three times the mean takes
+    1% off that.
+    """
+    cap, count = np.inf, len(left) - 2
+    if count < 1:
+        return 0.0
+    for _ in range(3):
+        total = 0.0
+        for i in range(count):
+            size = abs(left[i] - 2 * left[i + 1] + left[i + 2])
+            total += size if size < cap else cap
+        cap = 3 * total / count
+    return cap / 3 / 1.93
+
+
+@kernel
+def _weighted_amounts(
     spectra: Floats,
-    used: Floats,
     spectrum: Floats,
+    gain: Floats,
+    basis: Floats,
+    closure: bool,
+    amounts: Floats,
+    multiples: Floats,
+) -> float:
+    """Fill in the best `amounts` and `multiples`, and return the energy that amounts explain."""
+    count, channels = spectra.shape
+    rows = np.empty((count + 1, channels))
+    along = np.empty((count + 1, len(basis)))
+    products = np.empty((count + 1, count + 1))
+    for k in range(count + 1):
+        row, source = rows[k], spectra[k] if k < count else spectrum
+        for channel in range(channels):
+            row[channel] = source[channel] * gain[channel]
+        for m in range(len(basis)):
+            along[k, m] = _dot(row, basis[m])
+        for j in range(k + 1):
+            products[k, j] = products[j, k] = _dot(row, rows[j]) - _dot(along[k], along[j])
+    gram, target = products[:count, :count].copy(), products[count, :count].copy()
+    # Mostly every component is present, and one solve is enough.
+    found = not closure and _solve_on(gram, target, np.arange(count), False, amounts)
+    for k in range(count):
+        found = found and amounts[k] >= 0
+    if count and not found:
+        best = solve_amounts(gram, target, closure)
+        for k in range(count):
+            amounts[k] = best[k]
+    fitted = 0.0
+    for m in range(len(basis)):
+        multiples[m] = along[count, m]
+    for k in range(count):
+        fitted += amounts[k] * _dot(gram[k], amounts)
+        for m in range(len(basis)):
+            multiples[m] -= amounts[k] * along[k, m]
+    return max(_dot(amounts, target), 0.0) ** 2 / fitted if fitted > 0 else 0.0
+
+
+@kernel
+def _subtract(left: Floats, multiple: float, row: Floats) -> float:
+    """Take a multiple of `row` from `left`, and return the row's area."""
+    area = 0.0
+    for channel in range(len(left)):
+        left[channel] -= multiple * row[channel]
+        area += row[channel]
+    return area
+
+
+@kernel
+def _used_energy(values: Floats, gain: Floats) -> float:
+    total = 0.0
+    for channel in range(len(values)):
+        total += values[channel] ** 2 if gain[channel] > 0 else 0.0
+    return total
+
+
+@kernel
+def fit_amounts(
+    spectra: Floats,
+    spectrum: Floats,
+    gain: Floats,
+    shapes: Floats,
+    basis: Floats,
+    backgrounds: int,
     area: float,
+    least_signal: float,
     slots: NDArray[np.int64],
     covariance: Floats,
     amounts: Floats,
+    multiples: Floats,
     shares: Floats,
     errors: Floats,
-) -> tuple[float, float, float]:
-    found, squared_residual = fit_spectrum(used, spectrum, area == 0)
-    count = len(found)
-    signals = np.empty(count)
-    scale = 0.0
+) -> tuple[float, float, float, float, float, float]:
+    """The kernel of `fit_shares`. Fills in the last four arrays, and returns a `Fit`'s rest."""
+    count, channels = spectra.shape
+    explained = _weighted_amounts(spectra, spectrum, gain, basis, area == 0, amounts, multiples)
+    left, signals = spectrum.copy(), np.empty(count)
+    scale = signal_area = background_area = 0.0
     for k in range(count):
-        amounts[k] = found[k]
-        total = 0.0
-        for channel in range(spectra.shape[1]):
-            total += spectra[k, channel]
-        signals[k] = found[k] * (total / area if area > 0 else 1.0)
+        own_area = amounts[k] * _subtract(left, amounts[k], spectra[k])
+        signals[k] = own_area / area if area > 0 else amounts[k]
         scale += signals[k]
+        signal_area += own_area
+    for m in range(backgrounds):
+        background_area += multiples[m] * _subtract(left, multiples[m], shapes[m])
+    squared_residual = _used_energy(left, gain)
+    for m in range(backgrounds, len(shapes)):
+        _subtract(left, multiples[m], shapes[m])
+    for channel in range(channels):
+        left[channel] *= gain[channel]
+    unexplained = _dot(left, left)
+
+    # Resampled spectra have correlated noise, which a band fits more easily.
+    alike = min(max(_dot(left[1:], left[:-1]) / (unexplained + 1e-300), 0.0), _MOST_CORRELATED)
+    if explained * (1 - alike) < least_signal * (1 + alike) * unexplained / channels:
+        scale = signal_area = 0.0
     for k in range(count):
         share = signals[k] / scale if scale > 0 else 1.0 / count
         variance = 0.0
@@ -218,33 +295,16 @@ def _fit_shares(
             for j in range(len(covariance)):
                 variance += ((i == k) - share) * covariance[i, j] * ((j == k) - share)
         shares[slots[k]] = share
-        error = np.sqrt(max(variance, 0.0) * squared_residual) / scale if scale > 0 else 1.0
+        error = np.sqrt(max(variance, 0.0) * unexplained) / scale if scale > 0 else 1.0
         errors[slots[k]] = min(error, 1.0)
-    return scale if area > 0 else 1.0, squared_residual, np.sqrt(_dot(spectrum, spectrum))
-
-
-def fit_shares(
-    spectra: Floats,
-    spectrum: Floats,
-    channels: NDArray[np.bool_] | None,
-    area: float,
-    slots: NDArray[np.int64],
-    components: int,
-    covariance: Floats | None,
-) -> Fit:
-    """Fit `spectra` [k, L] to a spectrum, and state the answer as shares of pure spectra.
-
-    Args:
-        channels: The channels to fit on, or None for all.
-        area: The published pure spectra's common area, or 0 for closure.
-        slots: Each spectrum's place among the `components`.
-        covariance: That of the amounts for a residual of energy 1, if the method has one.
-    """
-    used = spectra
-    if channels is not None:
-        used, spectrum = np.ascontiguousarray(spectra[:, channels]), spectrum[channels]
-    # Arrays that a kernel returns cost more than the fit itself.
-    amounts, shares, errors = np.empty(len(slots)), np.zeros(components), np.zeros(components)
-    known = _NO_COVARIANCE if covariance is None else covariance
-    figures = _fit_shares(spectra, used, spectrum, area, slots, known, amounts, shares, errors)
-    return Fit(amounts, shares, None if covariance is None else errors, *figures)
+    if count == 0:
+        for k in range(len(shares)):
+            shares[k], errors[k] = 1.0 / len(shares), 1.0
+    return (
+        1.0 if area == 0 and (scale > 0 or least_signal == 0) else scale,
+        background_area / (background_area + signal_area) if background_area > 0 else 0.0,
+        squared_residual,
+        unexplained,
+        noise_level(left),
+        np.sqrt(_used_energy(spectrum, gain)),
+    )

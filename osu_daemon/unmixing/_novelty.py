@@ -17,13 +17,21 @@ class Novelty:
         self._usual = float(np.median(squared_residuals))
         self._norm = float(np.median(norms)) or max(norms) or 1.0
 
+    def is_novel(self, squared_residual: float, norm: float) -> bool:
+        return self._excess(squared_residual, norm) > self._limit()
+
     def judge(self, squared_residual: float, norm: float) -> bool:
-        # Shot noise grows with the light.
-        usual, typical = self._usual, self._norm
-        excess = squared_residual * typical / norm if norm > typical else squared_residual
-        limit = _NOVEL * usual + _NEGLIGIBLE * typical * typical
-        self._usual += _ADAPTATION * ((excess if excess < limit else limit) - usual)
+        """`is_novel`, for a spectrum of the stream, which also moves what is usual."""
+        excess, limit, typical = self._excess(squared_residual, norm), self._limit(), self._norm
+        self._usual += _ADAPTATION * ((excess if excess < limit else limit) - self._usual)
         self._norm += _ADAPTATION * (
             (norm if norm < _NOVEL * typical else _NOVEL * typical) - typical
         )
         return excess > limit
+
+    def _excess(self, squared_residual: float, norm: float) -> float:
+        # Shot noise grows with the light.
+        return squared_residual * self._norm / norm if norm > self._norm else squared_residual
+
+    def _limit(self) -> float:
+        return _NOVEL * self._usual + _NEGLIGIBLE * self._norm * self._norm

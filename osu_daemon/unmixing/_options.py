@@ -9,6 +9,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 MAX_COMPONENTS = 32
 MAX_WARMUP = 1000
+# Without K, this many compounds can be found.
+_USUAL_LIMIT = 16
+_USUAL_STIFFNESS = 1e5
+# A piece of the background's spline is then about 150 cm-1 of a fingerprint spectrum: ten bands
+# wide, and narrower than the features of fluorescence. With the most, it follows broad bands too.
+_PIECES, _MOST_PIECES = 10, 40
 _PAPER_WARMUP = 30
 
 
@@ -17,7 +23,7 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    components: int = Field(ge=1, le=MAX_COMPONENTS)
+    components: int | None = Field(default=None, ge=1, le=MAX_COMPONENTS)
     method: Literal["anchored", "paper"] = "anchored"
     closure: bool = False
     seed: int = Field(default=0, ge=0)
@@ -25,14 +31,16 @@ class Options(BaseModel):
     memory: int | None = Field(default=None, ge=50)
     known: tuple[str, ...] = ()
     library: str | None = None
+    background: Literal["auto", "on", "off"] = "auto"
 
     despike: bool | None = None
     crop: tuple[tuple[float, float], ...] = ()
+    mask: tuple[tuple[float, float], ...] = ()
     saturation: float | None = None
     dark: str | None = None
     offset: float = Field(default=0.0, ge=-1e60, le=1e60)
     baseline: bool = False
-    baseline_stiffness: float = Field(default=1e5, gt=0)
+    baseline_stiffness: float = Field(default=_USUAL_STIFFNESS, gt=0)
 
     energy_percent: float | None = Field(default=None, gt=0, le=100)
     frequencies: int | None = Field(default=None, ge=1)
@@ -41,7 +49,7 @@ class Options(BaseModel):
     process_noise: float | None = Field(default=None, gt=0, le=1e100)
     measurement_noise: float | None = Field(default=None, gt=0)
 
-    @field_validator("crop", mode="before")
+    @field_validator("crop", "mask", mode="before")
     @classmethod
     def _one_range_or_several(cls, value: Any) -> Any:
         """[400, 1800], "400:1800", or a list of either."""
@@ -58,14 +66,24 @@ class Options(BaseModel):
     def _one_file_or_several(cls, value: object) -> object:
         return [value] if isinstance(value, str) else value
 
-    @field_validator("method", mode="before")
+    @field_validator("method", "background", mode="before")
     @classmethod
     def _any_letter_case(cls, value: object) -> object:
         return value.strip().lower() if isinstance(value, str) else value
 
+    @field_validator("background", mode="before")
+    @classmethod
+    def _true_or_false(cls, value: object) -> object:
+        spellings = {"true": "on", "false": "off", "1": "on", "0": "off"}
+        return spellings.get(str(value).strip().lower(), value)
+
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
-        if self.warmup_length < self.components:
+        if self.method == "paper" and self.components is None:
+            raise ValueError("the paper method needs the number of components: pass -k N")
+        if self.method == "paper" and self.background == "on":
+            raise ValueError("background needs the anchored method; for paper, set baseline")
+        if self.warmup_length < self.least:
             raise ValueError(
                 f"warmup is {self.warmup}, but must be at least components ({self.components})"
             )
@@ -79,12 +97,41 @@ class Options(BaseModel):
         return self
 
     @property
+    def limit(self) -> int:
+        """K: the length of the arrays."""
+        return self.components or _USUAL_LIMIT
+
+    @property
+    def least(self) -> int:
+        """The fewest spectra, and channels, that a run can be solved from."""
+        return self.components or 1
+
+    @property
+    def finds_background(self) -> bool:
+        return self.method == "anchored" and self.background != "off"
+
+    @property
+    def has_background(self) -> bool:
+        """Whether the user has said that there is one."""
+        return self.finds_background and (self.background == "on" or self.baseline)
+
+    @property
+    def background_pieces(self) -> float:
+        """Those of the background's spline. A baseline's reach goes with stiffness to the 1/4."""
+        stiffness = self.baseline_stiffness if self.baseline else _USUAL_STIFFNESS
+        return float(min(_PIECES * (_USUAL_STIFFNESS / stiffness) ** 0.25, _MOST_PIECES))
+
+    @property
+    def needs_axis(self) -> bool:
+        return bool(self.crop or self.mask)
+
+    @property
     def despikes(self) -> bool:
         return self.method == "anchored" if self.despike is None else self.despike
 
     @property
     def warmup_length(self) -> int:
-        return self.warmup or max(_PAPER_WARMUP, self.components)
+        return self.warmup or max(_PAPER_WARMUP, self.least)
 
     def unmixing_json(self) -> str:
         """The unmixing's own settings, without those that a subclass adds."""
@@ -113,7 +160,5 @@ def _explain_fault(fault: Mapping[str, Any], valid: list[str]) -> str:
     name = ".".join(str(part) for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         return unknown_setting(name, valid)
-    if fault["type"] == "missing" and name == "components":
-        return "the number of components is required: pass -k N, or set components"
     message: str = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return f"{name} is {fault['input']!r:.80}, but {message}" if name else message

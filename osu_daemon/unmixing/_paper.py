@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from osu_daemon.unmixing._concentrations import fit_shares
+from osu_daemon.unmixing._fit import Frame, fit_shares
 from osu_daemon.unmixing._fourier import frequencies_for
+from osu_daemon.unmixing._gaps import Gaps
 from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._noise import noise_variance
 from osu_daemon.unmixing._options import Options
@@ -24,25 +25,28 @@ class PaperModel:
     The method needs closure. Data without it are brought to one area, the first spectra's mean.
     """
 
-    std = survey = None
-    busy = False
+    std = survey = doubt = None
+    busy = surplus = False
+    # Bad channels come bridged, and the method has no weights to leave them out by.
+    gaps: Gaps
 
     def __init__(self, first_spectra: Floats, options: Options) -> None:
         self._options = options
+        self.frame = Frame.plain(first_spectra.shape[1])
         self._area: float | None = None
         if not options.closure:
             usable = first_spectra[[_has_area(spectrum) for spectrum in first_spectra]]
-            if len(usable) >= options.components:
+            if len(usable) >= options.limit:
                 first_spectra = usable
             areas = np.maximum(first_spectra.sum(1), _LEAST_AREA * np.abs(first_spectra).sum(1))
             self._area = float(areas.mean())
             first_spectra = first_spectra * (self._area / areas[:, None])
-        start = vca(first_spectra, options.components, np.random.default_rng(options.seed))
+        start = vca(first_spectra, options.limit, np.random.default_rng(options.seed))
         self._spectra = np.ascontiguousarray(np.maximum(start, 0.0))
         process_noise = options.process_noise or _PROCESS_NOISE
         self._step = Step(
             self._spectra,
-            process_noise * np.eye(options.components),
+            process_noise * np.eye(options.limit),
             first_spectra,
             frequencies=options.frequencies
             or frequencies_for(first_spectra, options.energy_percent or _ENERGY_PERCENT),
@@ -61,11 +65,15 @@ class PaperModel:
         return np.asarray(spectra / np.where(areas > 0, areas, 1.0) * self._area)
 
     @property
+    def background(self) -> Floats:
+        return np.zeros(self._spectra.shape[1])
+
+    @property
     def directions(self) -> Floats:
         return orthonormal_rows(self._spectra)
 
-    def fit(self, spectrum: Floats, channels: np.ndarray | None = None) -> Fit:
-        return self._fit(spectrum, channels, self._area or 0.0)
+    def fit(self, spectrum: Floats, frame: Frame | None = None) -> Fit:
+        return self._fit(spectrum, frame or self.frame, self._area or 0.0)
 
     def finish(self) -> None:
         """The filter's last estimate is final."""
@@ -77,15 +85,15 @@ class PaperModel:
         concentrations = fit.amounts
         if self._area is not None:
             spectrum = spectrum * (self._area / spectrum.sum())
-            concentrations = self._fit(spectrum, None, 0.0).amounts
+            concentrations = self._fit(spectrum, self.frame, 0.0).amounts
         iterations = self._options.iterations or _ITERATIONS
         if effort is Effort.REDUCED:
             iterations = min(iterations, _REDUCED_ITERATIONS)
         self._step.update(spectrum, concentrations, self._spectra, iterations, True)
 
-    def _fit(self, spectrum: Floats, channels: np.ndarray | None, area: float) -> Fit:
+    def _fit(self, spectrum: Floats, frame: Frame, area: float) -> Fit:
         count = len(self._spectra)
-        return fit_shares(self._spectra, spectrum, channels, area, np.arange(count), count, None)
+        return fit_shares(self._spectra, spectrum, frame, area, np.arange(count), count, None)
 
 
 def _has_area(spectrum: Floats) -> bool:

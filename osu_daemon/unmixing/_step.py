@@ -56,12 +56,19 @@ class Step:
         self._constants = np.array([process_noise, measurement_noise, rho], dtype=float)
 
     def update(
-        self, spectrum: Floats, amounts: Floats, pure_spectra: Floats, iterations: int, cold: bool
+        self,
+        spectrum: Floats,
+        amounts: Floats,
+        pure_spectra: Floats,
+        iterations: int,
+        cold: bool,
+        level: float = 1.0,
     ) -> None:
         """Learn from a spectrum [L] that holds `amounts` [K], and overwrite `pure_spectra` [K, L].
 
         ADMM starts from zero if `cold`, and otherwise from where it last stopped. With no
-        iterations, the filter learns, and the pure spectra wait for the next projection.
+        iterations, the filter learns, and the pure spectra wait for the next projection. `level` is
+        this spectrum's noise, in multiples of σe.
         """
         if cold:
             self._state.fill(0.0)
@@ -70,6 +77,7 @@ class Step:
             amounts,
             pure_spectra,
             iterations,
+            level,
             self._mean,
             self.covariance,
             self._state,
@@ -117,6 +125,7 @@ def _update(
     amounts: Floats,
     pure_spectra: Floats,
     iterations: int,
+    level: float,
     mean: Floats,
     covariance: Floats,
     state: Floats,
@@ -131,7 +140,7 @@ def _update(
         for channel in range(len(spectrum)):
             total += observer[channel] * spectrum[channel]
         observed[m] = total
-    _kalman(mean, covariance, observed, amounts, constants[0], constants[1])
+    _kalman(mean, covariance, observed, amounts, constants[0], constants[1] * level * level)
     if iterations == 0:
         return
     # `state` is U - λ/ρ. The two are never both non-zero, so U + λ/ρ is its magnitude.

@@ -1,19 +1,12 @@
 """What the rest of the mathematics passes around."""
 
 import enum
-from collections.abc import Generator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-
-T = TypeVar("T")
-# Work in slices, done between spectra. After a HEAVY slice, the next waits for the next spectrum.
-Slices = Generator[str | None, None, T]
-HEAVY = "heavy"
 
 
 class UnmixingError(ValueError):
@@ -30,19 +23,32 @@ class Effort(enum.Enum):
 
 @dataclass(slots=True)
 class Fit:
-    """`amounts` [k] refer to the model's own working spectra. `norm` is the spectrum's."""
+    """
+    Attributes:
+        amounts: Those of the model's own working spectra [k].
+        multiples: Those of its background shapes and variations [m].
+        background: The background's share of the fitted area.
+        squared_residual: The energy that the pure spectra and the background leave over.
+        unexplained: The weighted energy that the variations leave over too.
+        level: The standard deviation of the spectrum's noise.
+        norm: The spectrum's length.
+    """
 
     amounts: Floats
+    multiples: Floats
     shares: Floats
     errors: Floats | None
     scale: float
+    background: float
     squared_residual: float
+    unexplained: float
+    level: float
     norm: float
 
 
 @dataclass(slots=True, eq=False)
 class Result:
-    """One spectrum, modelled as `scale * concentrations @ pure_spectra`.
+    """One spectrum, modelled as `scale * concentrations @ pure_spectra` on a background.
 
     Attributes:
         concentrations: [K], non-negative, and they sum to 1.
@@ -50,6 +56,7 @@ class Result:
         residual: Norm of what the model leaves over, relative to the spectrum's norm.
         flags: Words that say what was unusual about this spectrum.
         errors: The concentrations' standard errors [K]. None for the `paper` method.
+        background: The background's share of the spectrum's area, from 0 to 1.
     """
 
     concentrations: Floats
@@ -57,3 +64,4 @@ class Result:
     residual: float
     flags: tuple[str, ...] = ()
     errors: Floats | None = None
+    background: float = 0.0

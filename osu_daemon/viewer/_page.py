@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future
 from html import escape
+from itertools import compress
 from time import perf_counter
 from typing import Any
 
@@ -82,7 +83,9 @@ class Page:
             raster = feed.raster()
             self._board.show_sample(pure, results, raster, self._mode.active == 1)
             size = raster.rows.size if raster else results.length // 10
-            self._due["sample"] = now + size * (results.components + 2) / _VALUES_PER_SECOND
+            self._due["sample"] = (
+                now + size * ((sum(pure.active) if pure else 0) + 2) / _VALUES_PER_SECOND
+            )
 
     def _show_spectrum(self) -> None:
         pure, chosen = self._feed.pure, self._chosen
@@ -93,7 +96,7 @@ class Page:
             self._shown.pop("spectrum", None)
         elif fetched and pure and (found := fetched.result()).run_number == pure.run_number:
             title = f"Spectrum {found.seq}" + (", the latest" if found.index != chosen else "")
-            shares = " : ".join(f"{value:.2f}" for value in found.values)
+            shares = " : ".join(f"{value:.2f}" for value in compress(found.values, pure.active))
             remark = ", ".join([f"shares {shares}", f"residual {found.residual:.1%}", *found.flags])
             self._board.fit.show(title, remark, pure, found.intensity, found.fit)
         if pure and self._changed("spectrum", (chosen, id(pure)), pure):

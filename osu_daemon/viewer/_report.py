@@ -23,8 +23,8 @@ def report_html(title: str, arrays: Mapping[str, Any]) -> str:
     """`arrays` are those of `osu unmix` or `osu export`."""
     # A .mat file does not keep dimensions of length 1, as with one component.
     count = np.size(arrays["active"])
-    shapes: dict[str, tuple[int, ...]] = {"concentrations": (-1, count)}
-    shapes |= dict.fromkeys(("pure_spectra", "std"), (count, -1))
+    shapes: dict[str, tuple[int, ...]] = {"concentrations": (np.size(arrays["scale"]), count)}
+    shapes |= dict.fromkeys(("pure_spectra", "std"), (count, np.size(arrays["axis"])))
     shapes |= dict.fromkeys(("names", "active", "similarities", "singular_values"), (-1,))
     arrays = {k: np.reshape(v, shapes[k]) if k in shapes else v for k, v in arrays.items()}
     settings = json.loads(str(arrays["settings"]))
@@ -37,6 +37,7 @@ def report_html(title: str, arrays: Mapping[str, Any]) -> str:
     board.show_sample(pure, results, Mapper().raster(results.column("position")), False)
     row = int(arrays["typical_index"])
     fit = arrays["scale"][row] * arrays["concentrations"][row] @ pure.spectra
+    fit = arrays.get("typical_fit", fit)
     remark = f"number {row}, whose residual is the median"
     board.fit.show("A typical spectrum", remark, pure, arrays["typical_spectrum"], fit)
     used = {key: value for key, value in settings.items() if value not in (None, [])}

@@ -51,7 +51,7 @@ class Maps:
     def show(self, pure: PureSpectra, results: Results, raster: Raster, by_signal: bool) -> None:
         self.raster = raster
         values = _weighted(results, by_signal)
-        colours = np.array([_style.rgb(k) for k in range(results.components)])
+        colours = np.array([_style.rgb(k) for k in range(results.components)]).reshape(-1, 3)
         highs = np.array([max(_high(column), 0.1) for column in values.T], dtype=np.float32)
         # Squaring lets the leading component set the hue, where a plain mix would be grey.
         weights = (values / highs) ** 2
@@ -59,10 +59,12 @@ class Maps:
         # The last row is what an unmeasured pixel's -1 picks.
         tint = np.zeros((len(values) + 1, 4), np.uint8)
         tint[:-1, :3] = np.nan_to_num(weights @ colours).clip(0, 255).round()
-        tint[:-1, 3] = 255 * np.isfinite(values[:, 0])
+        tint[:-1, 3] = 255 * np.isfinite(results.column("scale"))
         residual = results.column("residual")
-        layers = {str(k): column for k, column in enumerate(values.T)} | {"residual": residual}
+        layers = {str(k): column for k, column in enumerate(values.T) if pure.active[k]}
+        layers["residual"] = residual
         self._source.data = {
+            **{str(k): [np.zeros((1, 1), np.float32)] for k in range(results.components)},
             "composite": [tint.view(np.uint32)[:, 0][raster.rows]],
             **{
                 k: [np.append(v, np.nan).astype(np.float32)[raster.rows]] for k, v in layers.items()
@@ -73,7 +75,8 @@ class Maps:
         for k, title in enumerate(self._titles[:-1]):
             self._mappers[k].high = high = math.ceil(10 * highs[k]) / 10
             named = f"{pure.names[k]}, 0 to {high:g}"
-            title.text = _style.swatch(k, named if pure.active[k] else "not seen")
+            title.text = _style.swatch(k, named)
+            self.others[k].visible = pure.active[k]
         high = self._mappers[-1].high = _high(residual)
         self._titles[-1].text = f"residual, 0 to {high:.0%}"
 

@@ -58,11 +58,16 @@ def _table(feed: Feed, name: str) -> tuple[list[str], np.ndarray]:
     with feed.lock:
         if (pure := feed.pure) is None:
             raise HTTPError(404, reason="There are no results yet")
+        given = feed.status is None or feed.status.components_given
+        shown = np.flatnonzero(np.array(pure.active) | given)
+        names = [pure.names[k] for k in shown]
         if name == "pure_spectra":
-            return [f"axis ({pure.axis_unit})", *pure.names], np.c_[pure.axis, pure.spectra.T]
-        columns = ("seq", "time", "position", "values", "scale", "residual")
-        header = ["seq", "time", "x", "y", "z", *pure.names, "scale", "residual"]
-        return header, np.column_stack([feed.results.column(column) for column in columns])
+            return [f"axis ({pure.axis_unit})", *names], np.c_[pure.axis, pure.spectra[shown].T]
+        columns = [feed.results.column(key) for key in ("seq", "time", "position")]
+        columns += [feed.results.column("values")[:, shown]]
+        columns += [feed.results.column(key) for key in ("scale", "residual")]
+        header = ["seq", "time", "x", "y", "z", *names, "scale", "residual"]
+        return header, np.column_stack(columns)
 
 
 def _chunks(table: np.ndarray) -> Iterator[str]:

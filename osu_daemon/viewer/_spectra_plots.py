@@ -116,5 +116,9 @@ class RankPlot:
             "floor": np.full(len(values), pure and pure.noise_floor, dtype=float),
             "fill": [_style.INK if rank < used else "white" for rank in range(len(values))],
         }
-        remark = "none for this method" if pure and pure.noise_floor is None else "to choose K"
+        remark = (
+            "none for this method"
+            if pure and pure.noise_floor is None
+            else "compounds and all else"
+        )
         self._title.text = _style.heading("Singular values", remark)

@@ -97,7 +97,10 @@ class End(Message):
 
 
 class Concentrations(Message):
-    """The result of one spectrum, which is about `scale * values @ pure_spectra`."""
+    """The result of one spectrum, which is about `scale * values @ pure_spectra` on a background.
+
+    `background` is that background's share of the spectrum's area.
+    """
 
     kind = "concentrations"
 
@@ -107,6 +110,7 @@ class Concentrations(Message):
     values: list[float]
     errors: list[float] | None = None
     scale: float
+    background: float = 0.0
     residual: float
     latency_ms: float
     flags: list[str]
@@ -131,6 +135,10 @@ class PureSpectra(Message):
     known: int = 0
     std: Array | None = None
     similarities: list[float | None] = Field(default_factory=list)
+    matches: list[list[dict[str, Any]]] = Field(default_factory=list)
+    doubt: list[float] | None = None
+    background_shape: Array | None = None
+    bad_channels: list[int] = Field(default_factory=list)
     singular_values: list[float] = Field(default_factory=list)
     noise_floor: float | None = None
 
@@ -144,6 +152,7 @@ class Status(Message):
     run_number: int | None = None
     revision: int = 0
     components: int
+    components_given: bool = True
     state: str
     solving: float | None = None
     storing: bool
@@ -161,6 +170,8 @@ class Status(Message):
     spikes: int
     saturated: int
     novel: int
+    outliers: int = 0
+    bad_channels: int = 0
     settled: bool
     too_few_components: bool
     budget_ms: float
@@ -200,11 +211,15 @@ class History(Message):
     position: Array
     values: Array
     scale: Array
+    background: Array | None = None
     residual: Array
 
 
 class SpectrumFit(Message):
-    """A cleaned spectrum, and what the newest pure spectra make of it."""
+    """A cleaned spectrum, and what the newest pure spectra make of it.
+
+    The `fit` includes the `background`.
+    """
 
     run: str
     run_number: int
@@ -212,6 +227,7 @@ class SpectrumFit(Message):
     seq: int
     intensity: Array
     fit: Array
+    background: Array | None = None
     values: list[float]
     residual: float
     flags: list[str]

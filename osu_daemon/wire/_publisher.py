@@ -238,7 +238,7 @@ class Publisher:
             return
         with self._lock:
             held, trouble = len(self._outbox.spectra()), self._outbox.trouble
-        advice = f"start `osu serve -k N --input {self.endpoint}`, and check any keys"
+        advice = f"start `osu serve --input {self.endpoint}`, and check any keys"
         if self._outbox.listeners:
             advice = "something listens, but sends no receipts; see `osu status`, "
             advice += "or if it is no daemon, pass receipts=False"

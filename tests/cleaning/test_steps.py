@@ -37,12 +37,14 @@ def test_dark_and_offset_are_subtracted(tmp_path):
 @pytest.mark.parametrize("crop", [(), [(250, 800), (900, 1500)]])
 def test_the_baseline_takes_fluorescence_away(crop):
     scene = generate("powder", count=400, fluorescence=10)
-    axis, angles = scene.recording.axis, []
-    for baseline in (False, True):
-        unmixer = unmixed(scene.recording.spectra, 3, axis=axis, crop=crop, baseline=baseline)
+    spectra, axis, angles = scene.recording.spectra, scene.recording.axis, []
+    for background, baseline in (("off", False), ("off", True), ("auto", True)):
+        unmixer = unmixed(
+            spectra, 3, axis=axis, crop=crop, background=background, baseline=baseline
+        )
         truth = scene.reference[:, np.isin(axis, unmixer.axis)]
         angles.append(metrics.asad(truth, unmixer.pure_spectra))
-    assert angles[1] < 10 < 30 < angles[0]
+    assert angles[2] < 3 < angles[1] < 10 < 30 < angles[0]
 
 
 @pytest.mark.parametrize("settings", [{}, {"saturation": 4000}, {"method": "paper"}])

@@ -52,7 +52,7 @@ def test_convert_says_what_it_took_and_keeps_names_and_positions(tmp_path, endin
     ("arguments", "cause"),
     [
         ("unmix absent.csv -k 3 --out r.npz", "absent.csv: no such file"),
-        ("unmix two.npy --out r.npz", "pass -k N"),
+        ("unmix two.npy --method paper --out r.npz", "pass -k N"),
         ("unmix two.npy -k 3 --out r.npz", "2 usable spectra"),
         ("unmix two.npy -k 2 --out r.xyz", ".npz or .h5"),
         ("unmix two.npy -k 2 --out absent/r.npz", "no folder"),

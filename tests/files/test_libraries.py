@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from osu_daemon.pipeline._references import Library, _from_file
+from osu_daemon.pipeline._library import Library
+from osu_daemon.pipeline._references import _from_file
 from tests.files.tables.layouts import text
 
 CENTRES = {"quartz": 464, "calcite": 1086, "gypsum": 1008}
@@ -51,5 +52,4 @@ def test_every_entry_keeps_its_name_and_its_own_range(tmp_path, table, padded):
     for entry in entries:
         assert_allclose(entry.values, band(entry.name, entry.axis), atol=1)
     library = Library(entries, RUN, len(RUN), np.arange(len(RUN)))
-    matches = library.match(np.array([band(name, RUN) for name in CENTRES]))
-    assert [name for name, _ in matches] == list(CENTRES)
+    assert [library.matches(band(name, RUN))[0][0] for name in CENTRES] == list(CENTRES)

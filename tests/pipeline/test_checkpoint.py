@@ -7,8 +7,10 @@ import pytest
 
 from osu_daemon.pipeline import _checkpoint
 from osu_daemon.pipeline._checkpoint import from_plain, to_plain
+from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort
+from osu_sim._scenes import generate
 
 
 def test_a_new_class_of_the_method_needs_no_entry_anywhere(monkeypatch):
@@ -29,3 +31,20 @@ def test_a_new_class_of_the_method_needs_no_entry_anywhere(monkeypatch):
 def test_no_other_class_can_be_named(name):
     with pytest.raises(TypeError, match="cannot hold"):
         from_plain({"structure": ["object", 0, name, {}]}, Options(components=1))
+
+
+@pytest.mark.parametrize("settings", [{}, {"background": "off"}, {"closure": True}])
+def test_a_restored_pipeline_goes_on_to_the_last_digit(settings):
+    scene = generate("powder", count=400, spikes=0.05, fluorescence=not settings)
+    spectra, options = scene.recording.spectra, Options(**settings)
+    spectra[100:, 77] = 65_535
+    calm, restored = (Pipeline(options, 512) for _ in range(2))
+    for row, spectrum in enumerate(spectra):
+        for pipeline in (calm, restored):
+            pipeline.measure(spectrum)
+            pipeline.learn()
+        if row % 9 == 0 and (state := restored.state):
+            restored = Pipeline(options, 512)
+            restored.state = from_plain(to_plain(state), options)
+    assert restored.bad_channels == [77]
+    assert np.array_equal(restored.model.pure_spectra, calm.model.pure_spectra)

@@ -95,7 +95,7 @@ def test_the_command_line_takes_them_all(library, tmp_path_factory):
     np.savez(folder / "map.npz", spectra=SPECTRA + 900, axis=AXIS)
     flags = ["--known", library / "sodium nitrate.txt", "--library", library, "--offset", 900]
     flags += ["--crop", "400:800", "--crop", "900:1200", "-k", 3, "--out", folder / "r.npz"]
-    assert "skipped 1 library files" in run("osu", "unmix", folder / "map.npz", *flags).stderr
+    assert "notes.doc" in run("osu", "unmix", folder / "map.npz", *flags).stderr
     result = np.load(folder / "r.npz")
     assert sorted(result["names"]) == sorted(SCENE.names)
     assert result["pure_spectra"].shape == result["std"].shape == (3, len(result["axis"]))

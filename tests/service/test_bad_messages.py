@@ -12,6 +12,8 @@ from tests.service.bench import AXIS, SPECTRA, Bench, frames, spectrum
 from tests.support import unmixed
 
 NAN = np.r_[np.nan, SPECTRA[0, 1:]]
+# A run's first spectrum may have some channels of NaN, but not most.
+ALL_NAN = np.full(64, np.nan)
 
 
 def array(dtype="<f4", shape=(64,), data=b"\1" * 256):
@@ -40,7 +42,7 @@ BAD = [
     (spectrum(70, intensity=array(shape=[-1])), "shape"),
     (spectrum(70, intensity=array(shape=[2, 32])), "one dimension"),
     (spectrum(70, intensity=NAN), "NaN"),
-    (spectrum(70, intensity=NAN, run="other"), "NaN"),
+    (spectrum(70, intensity=ALL_NAN, run="other"), "NaN"),
     (spectrum(70, intensity=NAN, seq=10**9), "NaN"),
     (spectrum(70, intensity=np.full(64, np.inf)), "infinite"),
     (spectrum(70, intensity=np.zeros(64)), "all zero"),
@@ -77,7 +79,7 @@ def test_it_is_counted_and_logged_and_leaves_the_model(message, cause):
     assert_array_equal(bench.current(PureSpectra).spectra, unmixed(SPECTRA[:80], 3).pure_spectra)
 
 
-@pytest.mark.parametrize("bad", [NAN, "text"])
+@pytest.mark.parametrize("bad", [ALL_NAN, "text"])
 @pytest.mark.parametrize("numbered", [True, False])
 @pytest.mark.parametrize("after_another_run", [True, False])
 def test_a_rejected_spectrum_keeps_its_place_and_is_not_missing(bad, numbered, after_another_run):
@@ -92,7 +94,7 @@ def test_a_rejected_spectrum_keeps_its_place_and_is_not_missing(bad, numbered, a
 
 
 def test_junk_after_a_run_leaves_its_pure_spectra_on_offer():
-    bench = Bench().play(range(40)).end().play([0], run="b", intensity=NAN)
+    bench = Bench().play(range(40)).end().play([0], run="b", intensity=ALL_NAN)
     assert bench.current(PureSpectra).run == "a"
 
 

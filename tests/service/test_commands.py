@@ -80,7 +80,7 @@ def test_a_bad_request_is_explained_and_changes_nothing(tmp_path, command, field
 
 def test_a_fault_of_our_own_in_a_command_does_not_stop_the_run(monkeypatch):
     bench = Bench().play(range(40))
-    monkeypatch.setattr("osu_daemon.pipeline._pipeline.Pipeline.clean", lambda *_: 1 / 0)
+    monkeypatch.setattr("osu_daemon.pipeline._pipeline.Pipeline.explain", lambda *_: 1 / 0)
     assert "ZeroDivisionError" in bench.ask("spectrum")["error"]
     assert bench.play(range(40, 50)).counts() == {"processed": 50}
 

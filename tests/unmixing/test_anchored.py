@@ -6,9 +6,10 @@ from scipy.special import log_ndtr
 
 from osu_daemon import Unmixer
 from osu_daemon.unmixing import metrics
+from osu_daemon.unmixing._gaps import Gaps
 from osu_daemon.unmixing.anchored._memory import Memory
-from osu_daemon.unmixing.anchored._simplex import newton_step
 from osu_daemon.unmixing.anchored._subspace import Subspace
+from osu_daemon.unmixing.anchored.by_mixtures._simplex import newton_step
 from osu_sim._scenes import generate
 from tests.support import bands, mixtures, results_of, unmixed
 
@@ -24,9 +25,11 @@ def test_the_default_method_finds_the_truth(name, degrees):
 
 
 @pytest.mark.parametrize(("name", "components"), [("emulsion", 4), ("streamline", 6)])
-def test_real_maps_are_fitted_nearly_as_well_as_by_pca(real_data, name, components):
+def test_without_a_background_real_maps_are_fitted_nearly_as_well_as_by_pca(
+    real_data, name, components
+):
     spectra = np.load(real_data / f"maps/{name}.npz")["spectra"].astype(float)
-    pure = unmixed(spectra, components).pure_spectra
+    pure = unmixed(spectra, components, background="off").pure_spectra
     amounts = np.array([nnls(pure.T, spectrum)[0] for spectrum in spectra])
     error = metrics.reconstruction_error(spectra, amounts, pure)
     assert error < 1.05 * metrics.reconstruction_floor(spectra, components)
@@ -76,10 +79,10 @@ def test_newton_reaches_the_optimum_that_scipy_finds():
 @pytest.mark.parametrize("blocks", [20, 2])
 def test_the_subspace_agrees_with_a_full_svd_and_measures_the_noise(blocks):
     spectra, _ = mixtures(640, noise=2)
-    subspace = Subspace(5, 64)
+    subspace = Subspace(18, 64)
     for block in np.split(spectra, blocks):
-        list(subspace.add(block, 1.0))
-    survey = subspace.survey(spectra[:0])
+        subspace.add(block, 1.0)
+    survey = subspace.survey(spectra[:0], Gaps(np.ones(64, dtype=bool)), 8)
     assert_allclose(survey.strengths[:3], np.linalg.svd(spectra, compute_uv=False)[:3], rtol=1e-6)
     assert (survey.clear(), survey.noise.mean()) == (3, pytest.approx(4, rel=0.03))
 
@@ -87,10 +90,10 @@ def test_the_subspace_agrees_with_a_full_svd_and_measures_the_noise(blocks):
 def test_the_memory_is_a_fair_sample_that_keeps_a_rare_spectrum():
     spectra, _ = mixtures(32_000)
     spectra[40] = 5 * np.roll(spectra[40], 7)
-    subspace, memory = Subspace(4, 64), Memory(4, 64, None, seed=0)
+    subspace, memory = Subspace(16, 64), Memory(4, 64, None, seed=0)
     for block in np.split(spectra, 1000):
-        list(subspace.add(block, 1.0))
-        memory.add(block, subspace.sketch, spectra[:0])
+        subspace.add(block, 1.0)
+        memory.add(block, np.ones(len(block)), subspace.sketch[:4], spectra[:0])
     weights = memory.weights(32_000)
     assert weights[memory.arrivals == 40].sum() == 1
     assert weights.sum() == pytest.approx(32_000)

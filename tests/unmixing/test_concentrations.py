@@ -3,13 +3,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize, nnls
+from scipy.optimize import lsq_linear, minimize, nnls
 
-from osu_daemon.unmixing._concentrations import fit_spectrum, solve_many
+from osu_daemon.unmixing._concentrations import solve_many
+from osu_daemon.unmixing._fit import Frame, fit_shares
 from tests.unmixing.literal_paper import fully_constrained
 
 seeds = st.integers(0, 2**32)
 gains = st.sampled_from([1e-30, 1e-9, 1.0, 1e9, 1e30])
+
+
+def fit_spectrum(pure, spectrum, closure, frame=None):
+    frame, count = frame or Frame.plain(len(spectrum)), len(pure)
+    fit = fit_shares(pure, spectrum, frame, float(not closure), np.arange(count), count, None)
+    return fit.amounts, fit.unexplained
 
 
 def problem(seed, components):
@@ -65,3 +72,16 @@ def test_a_guess_never_changes_the_answer(seed, closure):
     guesses = np.indices([2] * 4, dtype=float).reshape(4, -1).T.copy()
     found = solve_many(pure @ pure.T, np.tile(pure @ spectrum, (16, 1)), closure, guesses)
     assert_allclose(found, np.tile(fit_spectrum(pure, spectrum, closure)[0], (16, 1)), atol=1e-9)
+
+
+@given(seeds, st.integers(1, 6))
+def test_weights_and_free_shapes_agree_with_scipy(seed, components):
+    pure, spectrum = problem(seed, components)
+    rng = np.random.default_rng(seed)
+    gain, shapes = rng.uniform(0, 2, 50) * (rng.random(50) > 0.1), rng.standard_normal((4, 50))
+    lowest = [0] * components + [-np.inf] * 4
+    rows = np.vstack((pure, shapes)) * gain
+    expected = lsq_linear(rows.T, spectrum * gain, (lowest, np.inf), method="bvls", tol=1e-14)
+    amounts, squared = fit_spectrum(pure, spectrum, False, Frame.of(gain, shapes[:1], shapes[1:]))
+    assert_allclose(amounts, expected.x[:components], atol=1e-7)
+    assert squared == pytest.approx(2 * expected.cost)

@@ -24,13 +24,14 @@ class Memory:
         self._capacity = int(min(_RESERVOIR, self._length))
         slots = self._capacity + components * (_BY_LEVERAGE + _BY_PURITY + _BY_ABSENCE)
         self.spectra = np.zeros((slots, channels))
+        self.levels = np.ones(slots)
         self.arrivals = np.full(slots, -1)
         self.count = 0
 
-    def add(self, block: Floats, sketch: Floats, unmixing: Floats) -> None:
-        """Offer spectra [B, L].
+    def add(self, block: Floats, levels: Floats, sketch: Floats, unmixing: Floats) -> None:
+        """Offer spectra [B, L] that were divided by their noise `levels` [B].
 
-        `sketch` holds the data's scaled directions. `unmixing` [k, L] turns a spectrum into
+        `sketch` holds the data's leading scaled directions. `unmixing` [k, L] turns a spectrum into
         unconstrained amounts of the active components.
         """
         arrivals = self.count + np.arange(len(block))
@@ -40,7 +41,8 @@ class Memory:
         slots = np.where(arrivals < self._capacity, arrivals, slots)
         for row in np.flatnonzero(slots < self._capacity):
             self.spectra[slots[row]], self.arrivals[slots[row]] = block[row], arrivals[row]
-        self._keep_essentials(block, arrivals, sketch[: self._components], unmixing)
+            self.levels[slots[row]] = levels[row]
+        self._keep_essentials(block, levels, arrivals, sketch, unmixing)
 
     def weights(self, total: float) -> Floats:
         """How many spectra each slot stands for, out of `total`."""
@@ -54,7 +56,7 @@ class Memory:
         return np.asarray(np.exp((arrivals - self.count) / self._length))
 
     def _keep_essentials(
-        self, block: Floats, arrivals: np.ndarray, sketch: Floats, unmixing: Floats
+        self, block: Floats, levels: Floats, arrivals: np.ndarray, sketch: Floats, unmixing: Floats
     ) -> None:
         held, held_since = self.spectra[self._capacity :], self.arrivals[self._capacity :]
         energies = np.einsum("ij,ij->i", sketch, sketch)
@@ -78,6 +80,7 @@ class Memory:
         entering = np.flatnonzero(chosen[len(held) :])
         vacant = np.flatnonzero(held_since < 0)[: len(entering)]
         held[vacant], held_since[vacant] = block[entering], arrivals[entering]
+        self.levels[self._capacity + vacant] = levels[entering]
 
 
 def _lowest(values: Floats, count: int) -> np.ndarray:

@@ -1,191 +1,222 @@
 """The `anchored` method: KF-OSU, restarted now and then from a solve on a bounded memory."""
 
+from concurrent.futures import Future
+from functools import partial
+
 import numpy as np
 
-from osu_daemon.unmixing import metrics
-from osu_daemon.unmixing._concentrations import fit_shares
-from osu_daemon.unmixing._linear import orthonormal_rows
+from osu_daemon.unmixing._concentrations import noise_level
+from osu_daemon.unmixing._fit import Frame, fit_shares
+from osu_daemon.unmixing._gaps import Gaps
+from osu_daemon.unmixing._linear import norms, orthonormal_rows, principal
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._types import HEAVY, Effort, Fit, Floats, Slices, UnmixingError
-from osu_daemon.unmixing.anchored import _solve
-from osu_daemon.unmixing.anchored._memory import Memory
-from osu_daemon.unmixing.anchored._subspace import Subspace, Survey
-from osu_daemon.unmixing.anchored._tracker import Tracker
+from osu_daemon.unmixing._types import Effort, Fit, Floats, UnmixingError
+from osu_daemon.unmixing.anchored._job import beside
+from osu_daemon.unmixing.anchored._past import Block, Past
+from osu_daemon.unmixing.anchored._restart import Restart
+from osu_daemon.unmixing.anchored._subspace import Survey
 
 # Spectra wait in a block of about this many values before the subspace and the memory take them.
 _BLOCK_VALUES = 2**17
-# A slice's cost goes with the memory's rows times the components. This much is done per spectrum.
-_SLICED_VALUES = 8000
-# From here on, the last simplex is a good start, unless something novel has come.
-_WARM_AFTER = 200
+# An anchor is due when the count has grown by this share, but at most so many spectra later.
+_GROWTH, _FURTHEST = 0.2, 1000
+# After a novel spectrum, one is due this share of the count after the last, within these limits.
+_REST, _SOONEST, _LONGEST_REST = 0.03, 4, 200
 # In a long run, after an anchor that moved nothing by more than this, the next comes twice as late.
 _LONG_RUN, _STILL_DEGREES = 4000, 0.5
-_GROWTH, _FURTHEST = 0.1, 1000
-# An active component stays so at this share of the clarity that switched it on.
-_HYSTERESIS = 0.75
+# A job is taken up this share of the count later, within these limits, however soon it is done.
+_LAG, _SHORTEST_LAG, _LONGEST_LAG = 0.03, 2, 100
+# No spectrum counts as quieter than this share of the typical one, or of its own height.
+_QUIETEST, _CLEANEST = 0.3, 1e-4
+# Noise levels within this factor count as equal.
+_ALIKE = 1.25
+# The doubt's parts each take the rest of the model as right. Against known truths, the error is
+# about this many times their sum.
+_CAUTION = 2.0
 
 
 class AnchoredModel:
     """Starts from the first spectra [P, L], with `known` spectra [J, L] as its first components.
 
-    An anchor is computed a few slices for each spectrum learned, and applied when it is done. So it
-    never holds up a spectrum for long, and results depend on the order of the spectra alone.
+    Anchors are solved on another thread, and applied a set number of spectra later. So results
+    depend on the order of the spectra alone.
+
+    Args:
+        positions: Each channel's place on the detector [L].
+        gaps: The channels to leave out. Set the attribute when there are more.
     """
 
-    def __init__(self, first_spectra: Floats, known: Floats, options: Options) -> None:
-        channels = first_spectra.shape[1]
-        self._options = options
+    def __init__(
+        self, first_spectra: Floats, known: Floats, positions: Floats, gaps: Gaps, options: Options
+    ) -> None:
+        self.gaps, self._options = gaps, options
         self._area = float(np.abs(first_spectra).sum(axis=1).mean())
-        self._known = _checked_known(known, self._area, options.closure)
-        self._subspace = Subspace(options.components, channels)
-        self._memory = Memory(options.components, channels, options.memory, options.seed)
+        known = _checked_known(known, self._area, options.closure)
+        self._past = Past(known, positions, self._area, options)
         self._block = list(first_spectra)
-        self._block_length = min(max(_BLOCK_VALUES // channels, 16), 512)
-        self._simplex: Floats | None = None
+        weighs = options.finds_background
+        self._levels = list(_first_levels(first_spectra) if weighs else [1.0] * len(first_spectra))
+        self._block_length = min(max(_BLOCK_VALUES // len(positions), 16), 512)
         self._count = len(first_spectra)
-        self._job: Slices[None] | None = None
-        self._slots = np.arange(0)
-        self._last_seen = np.zeros((options.components, channels))
-        self._unmixing = np.zeros((0, channels))
-        self._anchored_at = self._due_at = self._novel_at = 0
+        self._job: Future[Restart | None] | None = None
+        self._anchored_at = self._due_at = self._novel_at = self._absorbed_at = self._collect_at = 0
         self.finish()
 
     @property
     def pure_spectra(self) -> Floats:
         """[K, L]. Inactive components are zero."""
-        return self._in_slots(self._tracker.spectra * self._gains()[:, None])
+        return self._in_slots(self._now.tracker.spectra * self._gains()[:, None])
 
     @property
     def std(self) -> Floats:
-        return self._in_slots(self._tracker.std * self._gains()[:, None])
+        return self._in_slots(self._now.tracker.std * self._gains()[:, None])
+
+    @property
+    def doubt(self) -> Floats:
+        """How far each pure spectrum may be from the truth, in degrees [K]."""
+        tracker = self._now.tracker
+        noise = np.degrees(np.arctan(norms(tracker.std) / norms(tracker.spectra)))
+        return self._in_slots(np.minimum(_CAUTION * np.hypot(self._now.rotation, noise), 90.0))
+
+    @property
+    def background(self) -> Floats:
+        return self._now.background.copy()
+
+    @property
+    def frame(self) -> Frame:
+        return self._now.tracker.frame
+
+    @property
+    def directions(self) -> Floats:
+        return self._now.directions
+
+    @property
+    def survey(self) -> Survey:
+        return self._now.survey
+
+    @property
+    def surplus(self) -> bool:
+        """Whether a further compound was seen, for which there is no component."""
+        return self._now.surplus
 
     @property
     def busy(self) -> bool:
-        """Whether sliced work is under way."""
+        """Whether a job is under way."""
         return self._job is not None
 
     def can_learn_from(self, spectrum: Floats) -> bool:
         return True
 
-    def fit(self, spectrum: Floats, channels: np.ndarray | None = None) -> Fit:
-        """Fit a spectrum on all `channels`, or those where the mask is True."""
+    def fit(self, spectrum: Floats, frame: Frame | None = None) -> Fit:
+        """Fit a spectrum within the model's own frame, or another."""
+        now, options = self._now, self._options
+        tracker = now.tracker
         return fit_shares(
-            self._tracker.spectra,
+            tracker.spectra,
             spectrum,
-            channels,
-            0.0 if self._options.closure else self._area,
-            self._slots,
-            self._options.components,
-            self._tracker.amount_covariance,
+            frame or tracker.frame,
+            0.0 if options.closure else self._area,
+            now.slots,
+            options.limit,
+            tracker.amount_covariance,
         )
 
     def learn(self, spectrum: Floats, fit: Fit, novel: bool, effort: Effort) -> None:
-        self._tracker.learn(spectrum, fit.amounts, effort)
+        level = 1.0
+        if self._options.finds_background:
+            height = fit.norm / len(spectrum) ** 0.5
+            level = max(_tempered(fit.level, self._now.level), _CLEANEST * height)
+        self._now.tracker.learn(spectrum, fit, level, effort)
         self._count += 1
         self._block.append(spectrum)
+        self._levels.append(level)
         if novel:
-            self._simplex, self._novel_at = None, self._count
-            rest = min(max(4, self._count // 50), _FURTHEST // 5)
-            self._due_at = min(self._due_at, max(self._count + 1, self._anchored_at + rest))
-        if self._job is None:
-            if self._count >= self._due_at:
-                self._job = self._anchoring()
-            elif len(self._block) >= self._block_length:
-                self._job = self._absorbing()
-            else:
+            self._novel_at = self._count
+            # It waits a little even so, since a compound is surer in several spectra than in one.
+            soonest = max(self._count + self._rest() // 3, self._anchored_at + self._rest())
+            self._due_at = min(self._due_at, soonest)
+        if self._job is not None:
+            if self._count < self._collect_at:
                 return
-        job, size = self._job, min(self._count, 1000) * len(self._slots) + len(spectrum)
-        for _ in range(min(max(1, _SLICED_VALUES // size), 6)):
-            weight = next(job, "done")
-            if weight == "done":
-                self._job = None
-            if weight:
-                break
+            self._collect()
+        if self._count >= self._due_at:
+            self._job = beside(partial(self._past.anchor, self._begin_anchor()))
+        elif len(self._block) >= self._block_length:
+            self._job = beside(partial(self._past.absorb, self._take_block()))
+        else:
+            return
+        lag = min(max(_LAG * self._count, _SHORTEST_LAG), _LONGEST_LAG, self._furthest() / 2)
+        self._collect_at = self._count + int(lag)
 
     def finish(self) -> None:
         """Anchor on everything so far, at once."""
-        for _ in self._job or ():
-            pass
-        self._job = None
+        self._collect()
         if self._anchored_at < self._count:
-            for _ in self._anchoring():
-                pass
+            self._apply(self._past.anchor(self._begin_anchor()))
 
-    def _absorbing(self) -> Slices[None]:
-        block, self._block = np.array(self._block), []
-        length = self._options.memory
-        yield from self._subspace.add(block, np.exp(-len(block) / length) if length else 1.0)
-        self._memory.add(block, self._subspace.sketch, self._unmixing)
+    def _furthest(self) -> float:
+        return min(_FURTHEST, (self._options.memory or np.inf) / 5)
 
-    def _anchoring(self) -> Slices[None]:
-        options, known = self._options, self._known
+    def _rest(self) -> int:
+        return int(min(max(_REST * self._count, _SOONEST), _LONGEST_REST))
+
+    def _take_block(self) -> Block:
+        spectra = np.array(self._block).reshape(-1, len(self.gaps.good))
+        block = Block(
+            spectra, np.array(self._levels), self._novel_at > self._absorbed_at, self.gaps
+        )
+        self._block, self._levels, self._absorbed_at = [], [], self._count
+        return block
+
+    def _begin_anchor(self) -> Block:
+        # A newcomer may have been too rare at its first anchor to count as a compound.
+        step = self._rest() if self._novel_at > self._anchored_at else _GROWTH * self._count
         self._anchored_at = self._count
-        furthest = min(_FURTHEST, (options.memory or np.inf) / 5)
-        self._due_at = self._count + int(max(4, min(_GROWTH * self._count, furthest)))
-        if self._block:
-            yield from self._absorbing()
-            yield HEAVY
-        survey = self._subspace.survey(known)
-        weights = self._memory.weights(survey.count)
-        yield HEAVY
-        sample = yield from _solve.take_sample(self._memory.spectra, weights, survey)
-        free, start = self._free_count(survey), self._simplex
-        warm = start is not None and len(start) == free and self._count > _WARM_AFTER
-        self._simplex = simplex = yield from _solve.simplex(
-            survey, sample, known, free, options.closure, start if warm else None
-        )
-        spectra, moments = yield from _solve.refined(
-            survey, sample, known, simplex, options.closure
-        )
-        alive = spectra.max(axis=1) > 0
-        alive[0] |= not alive.any()
-        spectra, moments = spectra[alive], moments[np.ix_(alive, alive)]
-        if not options.closure:
-            areas = spectra.sum(axis=1) / self._area
-            areas[areas == 0] = 1.0
-            spectra, moments = spectra / areas[:, None], moments * np.outer(areas, areas)
-        spectra[: len(known)] = known
-        yield HEAVY
-        self._restart(survey, spectra, moments)
+        self._due_at = self._count + int(max(_SOONEST, min(step, self._furthest())))
+        return self._take_block()
 
-    def _free_count(self, survey: Survey) -> int:
-        """How many components to solve for, beside the known ones."""
-        known = len(self._known)
-        held = min(len(self._slots) - known, survey.clear(_HYSTERESIS))
-        least = 0 if known else 1
-        return min(max(survey.clear(), held, least), self._options.components - known)
+    def _collect(self) -> None:
+        job, self._job = self._job, None
+        if job and (restart := job.result()):
+            self._apply(restart)
 
-    def _restart(self, survey: Survey, spectra: Floats, moments: Floats) -> None:
-        """Follow the new spectra, each in the slot of the earlier one that it most resembles."""
-        known = len(self._known)
-        resembled = metrics.pairing(spectra[known:], self._last_seen[known:]) + known
-        was_used = self._last_seen.max(axis=1) > 0
-        newcomers = ~was_used[resembled]
-        resembled[newcomers] = known + np.flatnonzero(~was_used[known:])[: newcomers.sum()]
-        self._slots = np.concatenate((np.arange(known), resembled))
-        still = metrics.sad(self._last_seen[self._slots], spectra).max() < _STILL_DEGREES
+    def _apply(self, restart: Restart) -> None:
+        self._now = restart
         quiet = self._count > _LONG_RUN and self._novel_at <= self._anchored_at
-        if still and quiet and not self._options.memory:
+        if quiet and restart.moved < _STILL_DEGREES and not self._options.memory:
             self._due_at += self._due_at - self._anchored_at
-        self._last_seen[self._slots] = spectra
-        self.survey = survey
-        self.directions = survey.directions[: max(len(spectra), known + survey.clear())]
-        self._tracker = Tracker(
-            spectra, moments, survey.directions, survey.noise, known, self._options
-        )
-        self._unmixing = self._tracker.unmixing
 
     def _gains(self) -> Floats:
         """What brings each tracked spectrum back to the common area."""
-        areas = self._tracker.spectra.sum(axis=1)
+        areas = self._now.tracker.spectra.sum(axis=1)
         if self._options.closure:
             return np.ones(len(areas))
         return np.asarray(self._area / np.where(areas > 0, areas, self._area))
 
     def _in_slots(self, rows: Floats) -> Floats:
-        full = np.zeros_like(self._last_seen)
-        full[self._slots] = rows
+        full = np.zeros((self._options.limit, *rows.shape[1:]))
+        full[self._now.slots] = rows
         return full
+
+
+def _tempered(level: float, typical: float) -> float:
+    """A noise level that is near the typical one differs from it mostly by chance."""
+    if level > _ALIKE * typical:
+        return level / _ALIKE
+    return max(min(level * _ALIKE, typical), _QUIETEST * typical)
+
+
+def _first_levels(spectra: Floats) -> Floats:
+    """The first spectra's noise levels, from what their strongest directions leave over."""
+    turn, rows = principal(spectra)
+    rank = min(spectra.shape) // 3
+    left = spectra - turn[:rank].T @ rows[:rank]
+    freedom = np.maximum(1 - np.sum(turn[:rank] ** 2, axis=0), 0.1)
+    levels = np.array([noise_level(row) for row in left]) / np.sqrt(freedom)
+    typical, heights = float(np.median(levels)), norms(spectra) / np.sqrt(spectra.shape[1])
+    return np.asarray(
+        np.maximum([_tempered(level, typical) for level in levels], _CLEANEST * heights)
+    )
 
 
 def _checked_known(known: Floats, area: float, closure: bool) -> Floats:

@@ -1,13 +1,13 @@
 """The main directions of all spectra so far, and how many of them stand above the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from osu_daemon.unmixing._linear import orthonormal_rows
-from osu_daemon.unmixing._types import HEAVY, Floats, Slices
+from osu_daemon.unmixing._gaps import Gaps
+from osu_daemon.unmixing._linear import orthonormal_rows, outside, principal
+from osu_daemon.unmixing._types import Floats
 
-_SPARE_DIRECTIONS = 3
 # Variances below this share of the mean square are rounding, not noise.
 _FLOOR = 1e-11
 # How far above the noise edge a direction must be: smooth like a band, or rough like noise.
@@ -39,45 +39,51 @@ class Survey:
         """How many directions there are, down to the last that is this clear."""
         return _down_to_last(self.clarity > margin)
 
+    def times(self, factor: float) -> "Survey":
+        """The same for spectra that are so many times larger."""
+        return replace(
+            self,
+            strengths=factor * self.strengths,
+            noise=factor**2 * self.noise,
+            noise_edge=factor * self.noise_edge,
+        )
+
 
 class Subspace:
     """A block incremental SVD. `sketch` holds the leading right singular vectors, each times its
     singular value."""
 
-    def __init__(self, components: int, channels: int) -> None:
-        self._components = components
-        self._rank = min(2 * components + 8, channels)
+    def __init__(self, rank: int, channels: int) -> None:
+        self._rank = min(rank, channels)
         self.sketch = np.empty((0, channels))
         self.energy = np.zeros(channels)
         self.count = 0.0
 
-    def add(self, block: Floats, kept: float) -> Slices[None]:
+    def add(self, block: Floats, kept: float) -> None:
         """Take in spectra [B, L], keeping this share of the past's weight."""
         stack = np.vstack((np.sqrt(kept) * self.sketch, block))
         if len(stack) > 4 * self._rank:
-            stack = yield from _shortened(stack, self.sketch, self._rank // 2)
-        self.sketch = _principal_rows(stack)[: self._rank]
+            stack = _shortened(stack, self.sketch, self._rank // 2)
+        self.sketch = principal(stack)[1][: self._rank]
         self.energy = kept * self.energy + np.einsum("ij,ij->j", block, block)
         self.count = kept * self.count + len(block)
-        yield HEAVY
 
-    def survey(self, known: Floats) -> Survey:
-        """Rank the directions that lie outside the span of `known` spectra [J, L]."""
-        count, channels = self.count, len(self.energy)
+    def survey(self, known: Floats, gaps: Gaps, most: int) -> Survey:
+        """Rank `most` directions on the good channels, the `known` spectra's [J, L] first."""
+        sketch, energy = gaps.narrowed(self.sketch), gaps.narrowed(self.energy)
+        count, channels = self.count, len(energy)
         fixed = orthonormal_rows(known)
-        inside = self.sketch @ fixed.T
-        rows = _principal_rows(self.sketch - inside @ fixed)
-        rows = rows[: min(self._components + _SPARE_DIRECTIONS, channels) - len(fixed)]
-        floor = max(_FLOOR * self.energy.mean() / count, 1e-200)
+        unknown = outside(sketch, fixed)
+        rows = principal(unknown)[1][: min(most, channels) - len(fixed)]
+        floor = max(_FLOOR * energy.mean() / count, 1e-200)
         strengths = np.linalg.norm(rows, axis=1)
         real = strengths**2 > floor * count
         strengths, free = strengths[real], rows[real] / strengths[real, None]
 
         # Row j is the noise if the first j free directions are signal.
-        beyond = self.energy - np.sum(self.sketch**2, axis=0)
-        outside = np.sum((self.sketch - inside @ fixed) ** 2, axis=0) + beyond
+        total = np.sum(unknown**2, axis=0) + energy - np.sum(sketch**2, axis=0)
         used = np.vstack((np.zeros(channels), np.cumsum(free**2, axis=0)))
-        left = outside - np.vstack((np.zeros(channels), np.cumsum(rows[real] ** 2, axis=0)))
+        left = total - np.vstack((np.zeros(channels), np.cumsum(rows[real] ** 2, axis=0)))
         freedom = np.maximum(count - np.arange(len(used)), 1.0)[:, None]
         share = np.maximum(1 - used - np.sum(fixed**2, axis=0), 0.05)
         noises = np.maximum(left / freedom / share, floor)
@@ -94,7 +100,7 @@ class Subspace:
         return Survey(np.vstack((fixed, free)), strengths, clarity, noise, float(edge), count)
 
 
-def _shortened(stack: Floats, sketch: Floats, extra: int) -> Slices[Floats]:
+def _shortened(stack: Floats, sketch: Floats, extra: int) -> Floats:
     """Fewer rows with nearly the same main directions, by one step of subspace iteration.
 
     It starts from the directions so far, and from the rows that those explain least.
@@ -105,18 +111,11 @@ def _shortened(stack: Floats, sketch: Floats, extra: int) -> Slices[Floats]:
     scores = stack @ directions.T
     unexplained = np.einsum("ij,ij->i", stack, stack) - np.einsum("ij,ij->i", scores, scores)
     worst = np.argsort(-unexplained)[: extra if len(directions) else 2 * extra]
-    yield HEAVY
     probes = stack[worst] - scores[worst] @ directions
     shorter = np.linalg.qr(np.hstack((scores, stack @ probes.T)))[0].T @ stack
-    yield HEAVY
     return np.asarray(shorter)
 
 
 def _down_to_last(passed: np.ndarray) -> int:
     # An earlier direction may fail only because the later components count as its noise.
     return int(np.flatnonzero(passed).max(initial=-1)) + 1
-
-
-def _principal_rows(rows: Floats) -> Floats:
-    """Orthogonal rows by falling norm, with the same `rows.T @ rows`."""
-    return np.asarray(np.linalg.eigh(rows @ rows.T)[1][:, ::-1].T @ rows)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from osu_daemon.unmixing._fit import Frame
 from osu_daemon.unmixing._fourier import frequencies_for
 from osu_daemon.unmixing._linear import regularised_inverse
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._step import Step
-from osu_daemon.unmixing._types import Effort, Floats
+from osu_daemon.unmixing._types import Effort, Fit, Floats
 
 _ENERGY_PERCENT = 99.0
 _RHO = 0.1
@@ -25,6 +26,9 @@ class Tracker:
         moments: `Cᵀ W C` [k, k] of the amounts that they were solved with.
         directions: The data's main directions [R, L].
         noise: Each channel's noise variance [L].
+
+    Attributes:
+        probes: Rows [k, L] that turn a spectrum into unconstrained amounts.
     """
 
     def __init__(
@@ -33,12 +37,16 @@ class Tracker:
         moments: Floats,
         directions: Floats,
         noise: Floats,
+        frame: Frame,
         known: int,
         options: Options,
     ) -> None:
         self.spectra = spectra.copy()
-        self.unmixing = regularised_inverse(spectra @ spectra.T) @ spectra
-        self.amount_covariance = _amount_covariance(spectra, self.unmixing, noise, options.closure)
+        self.frame, seen = frame, frame.seen(spectra)
+        unmixing = regularised_inverse(seen @ seen.T) @ seen
+        self.probes = unmixing * frame.gain
+        weighted_noise = noise * frame.gain**2
+        self.amount_covariance = _amount_covariance(seen, unmixing, weighted_noise, options.closure)
         self._noise = noise
         self._known = known
         self._iterations = options.iterations or _ITERATIONS
@@ -71,14 +79,18 @@ class Tracker:
             variances[self._known :] = np.maximum(np.diag(self.step.covariance), 0.0)
         return np.sqrt(np.outer(variances, self._noise))
 
-    def learn(self, spectrum: Floats, amounts: Floats, effort: Effort) -> None:
+    def learn(self, spectrum: Floats, fit: Fit, level: float, effort: Effort) -> None:
+        """Learn from a spectrum whose noise is `level` times that of the anchor's rows."""
         if self.step is None:
             return
-        free, known = self.spectra, self._known
+        free, amounts, known = self.spectra, fit.amounts, self._known
+        if len(fit.multiples):
+            spectrum = spectrum - fit.multiples @ self.frame.shapes
         if known:
             spectrum = spectrum - amounts[:known] @ free[:known]
             free, amounts = free[known:], amounts[known:]
-        self.step.update(spectrum, amounts, free, self._iterations if effort is _FULL else 0, False)
+        iterations = self._iterations if effort is _FULL else 0
+        self.step.update(spectrum, amounts, free, iterations, False, level)
 
 
 def _amount_covariance(spectra: Floats, unmixing: Floats, noise: Floats, closure: bool) -> Floats:

@@ -1,18 +1,28 @@
-"""An anchor: pure spectra solved afresh from the memory, in slices."""
+"""An anchor that knows nothing of bands: every clear direction is a component."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from osu_daemon.unmixing._concentrations import solve_many
-from osu_daemon.unmixing._linear import regularised_inverse
-from osu_daemon.unmixing._types import HEAVY, Floats, Slices
-from osu_daemon.unmixing.anchored._simplex import newton_step
+from osu_daemon.unmixing._linear import extremes, norms, regularised_inverse
+from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._types import Floats
+from osu_daemon.unmixing.anchored._answer import Answer, Evidence
+from osu_daemon.unmixing.anchored._edges import find_facets
 from osu_daemon.unmixing.anchored._subspace import Survey
-from osu_daemon.unmixing.anchored._subtraction import without
+from osu_daemon.unmixing.anchored.by_mixtures._simplex import newton_step
+from osu_daemon.unmixing.anchored.by_mixtures._subtraction import without
 
 _SOLVES, _NEWTON_STEPS, _POLISH_ROUNDS = 8, 30, 60
-_VALUES_PER_SLICE = 2**18
+# This many directions beyond K are kept, for the polish to draw on.
+_SPARE_DIRECTIONS = 3
+# An active component stays so at this share of the clarity that switched it on.
+_HYSTERESIS = 0.75
+# A direction this many times clearer than a component need be shows that K is too small.
+_CLEARLY = 4.0
+# However open the facets leave it, the doubt about one multiple stops here, at about 17 degrees.
+_WIDEST_GAP = 0.3
 
 
 @dataclass(frozen=True)
@@ -30,56 +40,90 @@ class Sample:
     outside: Floats
 
 
-def take_sample(spectra: Floats, weights: Floats, survey: Survey) -> Slices[Sample]:
-    """Project the memory's `spectra`, which must not change meanwhile."""
-    scores, energies = np.zeros((len(spectra), len(survey.directions))), np.zeros(len(spectra))
-    rows = max(8, _VALUES_PER_SLICE // spectra.shape[1])
-    for start in range(0, len(spectra), rows):
-        part = slice(start, start + rows)
-        if weights[part].any():
-            scores[part] = spectra[part] @ survey.directions.T
-            energies[part] = np.einsum("ij,ij->i", spectra[part], spectra[part])
-            yield HEAVY
-    scores, energies, weights = (values[weights > 0] for values in (scores, energies, weights))
-    return Sample(scores, weights, np.maximum(energies - np.sum(scores**2, axis=1), 0.0))
+def solve_by_mixtures(
+    evidence: Evidence,
+    survey: Survey,
+    known: Floats,
+    options: Options,
+    held: int,
+    start: Floats | None,
+) -> tuple[Answer, Floats]:
+    """The answer and its simplex. `held` and `start` are the last anchor's count and simplex."""
+    room, closure = options.limit - len(known), options.closure
+    # Closure holds for the spectra as measured, not as weighted.
+    spectra = evidence.sample * evidence.levels[:, None]
+    survey = survey.times(float(np.median(evidence.levels)))
+    directions = survey.directions[: options.limit + _SPARE_DIRECTIONS]
+    survey = replace(
+        survey, directions=directions, clarity=survey.clarity[: room + _SPARE_DIRECTIONS]
+    )
+    scores = spectra @ directions.T
+    sample = Sample(
+        scores, evidence.weights, np.maximum(norms(spectra) ** 2 - norms(scores) ** 2, 0)
+    )
+
+    free = max(survey.clear(), min(held, survey.clear(_HYSTERESIS)), 0 if len(known) else 1)
+    free = min(free, room)
+    warm = start is not None and start.shape == (free, spectra.shape[1])
+    vertices = _simplex(survey, sample, known, free, closure, start if warm else None)
+    found = _refined(survey, sample, known, vertices, closure)
+    enough = min(survey.count, spectra.shape[1]) >= 3 * len(directions)
+    answer = Answer(
+        spectra=found,
+        background=found[:0],
+        variations=found[:0],
+        gain=np.ones(spectra.shape[1]),
+        directions=directions[: max(len(found), len(known) + survey.clear())],
+        rotation=_rotation(survey, sample, found, len(known)),
+        surplus=enough and survey.clear(_CLEARLY) > room,
+    )
+    return answer, vertices
 
 
-def simplex(
+def _rotation(survey: Survey, sample: Sample, spectra: Floats, known: int) -> Floats:
+    """The degrees by which each spectrum would turn if the true facets lay beyond the data's."""
+    count, units = len(spectra), spectra / norms(spectra)[:, None]
+    allowed = ~np.eye(count, dtype=bool) & (np.arange(count) >= known)
+    probes = regularised_inverse(units @ units.T) @ units @ survey.directions.T
+    if not allowed.any() or not (probes @ sample.scores.T).any(axis=1).all():
+        return np.zeros(count)
+    strengths = (survey.directions**2 @ survey.noise) ** -0.5
+    weights = sample.weights / sample.weights.sum()
+    gaps = find_facets(sample.scores, strengths, weights, probes, allowed).gaps * allowed
+    squares = np.minimum(gaps, _WIDEST_GAP) ** 2 * (1 - (units @ units.T) ** 2)
+    return np.asarray(np.degrees(np.arctan(np.sqrt(np.abs(squares).sum(axis=0)))))
+
+
+def _simplex(
     survey: Survey, sample: Sample, known: Floats, free: int, closure: bool, start: Floats | None
-) -> Slices[Floats]:
+) -> Floats:
     """The vertices [free, L] that, with the `known` spectra, span the smallest simplex."""
     if not free:
         return known[:0]
     try:
-        return (yield from _smallest_simplex(survey, sample, known, free, closure, start))
+        return _smallest_simplex(survey, sample, known, free, closure, start)
     except np.linalg.LinAlgError:
         # Too few spectra have a positive area to span a simplex: take the data's own extremes.
-        rows = _extremes(sample.scores[:, len(known) : len(known) + free], free)
+        rows = extremes(sample.scores[:, len(known) : len(known) + free], free)
         return np.asarray(sample.scores[rows] @ survey.directions)
 
 
-def refined(
-    survey: Survey, sample: Sample, known: Floats, found: Floats, closure: bool
-) -> Slices[tuple[Floats, Floats]]:
-    """Non-negative pure spectra, the `known` ones and then those `found`, and their `Cᵀ W C`."""
+def _refined(survey: Survey, sample: Sample, known: Floats, found: Floats, closure: bool) -> Floats:
+    """Non-negative pure spectra, the `known` ones and then those `found`."""
     spectra = np.vstack((known, np.maximum(found, 0.0)))
-    spectra, moments = yield from _polish(survey, sample, spectra, len(known), closure)
-    changed = False
+    spectra = _polish(survey, sample, spectra, len(known), closure)
     for k in range(len(known), len(spectra)):
         # A known spectrum's bands always go, even where a small shift leaves a dip below zero.
         for others, most_negative in ((known, np.inf), (np.delete(spectra, k, axis=0), 0.03)):
             cleaner = without(spectra[k], others, closure, most_negative) if len(others) else None
             if cleaner is not None:
-                spectra[k], changed = cleaner, True
-        yield None
-    if changed:
-        _, moments = yield from _polish(survey, sample, spectra, len(spectra), closure)
-    return spectra, moments
+                spectra[k] = cleaner
+    return spectra
 
 
 def _smallest_simplex(
     survey: Survey, sample: Sample, known: Floats, free: int, closure: bool, start: Floats | None
-) -> Slices[Floats]:
+) -> Floats:
     count = len(known) + free
     directions = np.ascontiguousarray(survey.directions[:count])
     scores, weights, fixed = sample.scores[:, :count], sample.weights, known @ directions.T
@@ -110,12 +154,11 @@ def _smallest_simplex(
     starts = None if start is None else start @ directions.T
     if starts is None or not (np.abs(starts @ plane - 1) < 0.5).all():
         start = None
-        starts = scores[_extremes(scores[:, len(known) :] / (heights + 10 * doubts)[:, None], free)]
+        starts = scores[extremes(scores[:, len(known) :] / (heights + 10 * doubts)[:, None], free)]
     vertices = np.vstack((fixed, starts / (starts @ plane)[:, None]))
     if not np.linalg.cond(vertices) < 1e9:
         raise np.linalg.LinAlgError
     usual_height = np.median(heights)
-    yield None
 
     for attempt in range(_SOLVES):
         inverse = np.linalg.inv(vertices)
@@ -130,7 +173,6 @@ def _smallest_simplex(
             gain = newton_step(
                 scores, vertices, directions, weights, sharpness, precision, len(known)
             )
-            yield None
             if gain < 1e-4 * weights.sum():
                 break
         settled = np.abs(vertices @ inverse - np.eye(count)).max() < 0.01
@@ -147,35 +189,21 @@ def _closure_plane(scores: Floats, weights: Floats, fixed: Floats) -> Floats:
     return np.asarray(plane)
 
 
-def _extremes(points: Floats, count: int) -> list[int]:
-    """Successive projection: each pick is the point furthest from the span of those before."""
-    left, chosen = points.copy(), []
-    for _ in range(count):
-        energies = np.einsum("ij,ij->i", left, left)
-        chosen.append(int(energies.argmax()))
-        if energies[chosen[-1]] > 0:
-            left -= np.outer(left @ left[chosen[-1]], left[chosen[-1]] / energies[chosen[-1]])
-    return chosen
-
-
-def _polish(
-    survey: Survey, sample: Sample, spectra: Floats, known: int, closure: bool
-) -> Slices[tuple[Floats, Floats]]:
+def _polish(survey: Survey, sample: Sample, spectra: Floats, known: int, closure: bool) -> Floats:
     """Alternating least squares, until the residual is within 2% of the least for this rank."""
     directions, scores, weights = survey.directions, sample.scores, sample.weights
     energies, outside = weights @ scores**2, weights @ sample.outside
     total = outside + energies.sum()
     enough = 1.02**2 * (outside + energies[len(spectra) :].sum()) + 1e-8 * total
     earlier, amounts = np.inf, np.ones((len(scores), len(spectra)))
-    for rounds_left in reversed(range(_POLISH_ROUNDS)):
+    for _ in range(_POLISH_ROUNDS if known < len(spectra) else 0):
         gram, targets = spectra @ spectra.T, scores @ (directions @ spectra.T)
         amounts = solve_many(gram, targets, closure, amounts)
         weighted = amounts.T * weights
         moments = weighted @ amounts
         residual = total + np.sum(gram * moments) - 2 * np.sum(weighted.T * targets)
-        yield None
         stalled = residual > 0.999 * earlier
-        if residual <= enough or stalled or known == len(spectra) or not rounds_left:
+        if residual <= enough or stalled:
             break
         earlier = residual
         pulls = weighted[known:] @ scores @ directions - moments[known:, :known] @ spectra[:known]
@@ -187,5 +215,4 @@ def _polish(
             worst = (weights * np.sum(left**2, axis=1)).argmax()
             spectra[unused] = np.maximum(scores[worst] @ directions, 0.0)
             earlier = np.inf
-        yield None
-    return spectra, moments
+    return spectra

@@ -1,0 +1,51 @@
+"""What counts as smooth: a cubic spline, too stiff to follow a Raman band."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.ndimage import gaussian_filter1d
+
+from osu_daemon.unmixing._linear import norms, orthonormal_rows
+from osu_daemon.unmixing._types import Floats
+
+_DEGREE = 3
+# A gap of this share of the axis, left by cropping, starts a spline of its own.
+_GAP = 0.05
+# The spline may take at most one degree of freedom in this many channels.
+_CHANNELS_PER_PIECE = 8
+
+
+def smooth_shapes(positions: Floats, pieces: float) -> Floats:
+    """Orthonormal rows [m, L] that span the smooth curves over ascending `positions` [L]."""
+    span = max(positions[-1] - positions[0], 1.0)
+    breaks = np.flatnonzero(np.diff(positions) > max(_GAP * span, 1.5)) + 1
+    shapes = []
+    for stretch in np.split(np.arange(len(positions)), breaks):
+        here = positions[stretch]
+        count = min(max(round(pieces * np.ptp(here) / span), 1), len(here) // _CHANNELS_PER_PIECE)
+        rows = np.zeros((count + _DEGREE if count else 1, len(positions)))
+        rows[:, stretch] = _spline(here, count) if count else 1.0
+        shapes.append(rows)
+    return orthonormal_rows(np.vstack(shapes))
+
+
+def _spline(positions: Floats, pieces: int) -> Floats:
+    knots = np.pad(np.linspace(positions[0], positions[-1], pieces + 1), _DEGREE, mode="edge")
+    return np.asarray(BSpline.design_matrix(positions, knots, _DEGREE).toarray().T)
+
+
+def band_widths(spectra: Floats) -> Floats:
+    """The standard deviation of each spectrum's typical band, in channels [k].
+
+    For a Gaussian of deviation σ, the energies of slope and curvature are as σ² to 1.5. Against the
+    noise, the spectra are first smoothed by about their own width, which widens a band by 1.6.
+    """
+    widths = np.full(len(spectra), 2.0)
+    for _ in range(3):
+        smoothed = [
+            gaussian_filter1d(row, width, mode="nearest")
+            for row, width in zip(spectra, widths, strict=True)
+        ]
+        slopes = np.diff(smoothed)
+        widths = np.sqrt(1.5) * norms(slopes) / norms(np.diff(slopes)) / 1.6
+        widths = np.clip(widths, 1.0, spectra.shape[1] / 40 + 1)
+    return widths

@@ -1,0 +1,114 @@
+"""What is kept of a run's spectra, in bounded memory, and the anchors solved from it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from osu_daemon.unmixing import metrics
+from osu_daemon.unmixing._gaps import Gaps
+from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._types import Floats
+from osu_daemon.unmixing.anchored._answer import Answer, Evidence
+from osu_daemon.unmixing.anchored._memory import Memory
+from osu_daemon.unmixing.anchored._restart import Restart, restart_from
+from osu_daemon.unmixing.anchored._subspace import Subspace, Survey
+from osu_daemon.unmixing.anchored.by_bands._solve import directions_wanted, solve_by_bands
+from osu_daemon.unmixing.anchored.by_mixtures._solve import solve_by_mixtures
+
+# Beyond the compounds' directions: a few spare ones, and for bands, those of a background.
+_SPARE_DIRECTIONS, _BACKGROUND_DIRECTIONS = 3, 6
+# From this count on, the last simplex is a good start, unless something novel has come.
+_WARM_AFTER = 200
+
+
+@dataclass(frozen=True)
+class Block:
+    """Spectra [B, L] with their noise levels [B], and whether one of them was novel."""
+
+    spectra: Floats
+    levels: Floats
+    novel: bool
+    gaps: Gaps
+
+
+class Past:
+    """One job at a time may use it, on any thread.
+
+    `known` spectra [J, L] are the first components, and `positions` [L] the channels' places on the
+    detector. Without closure, every pure spectrum gets the same `area`.
+    """
+
+    def __init__(self, known: Floats, positions: Floats, area: float, options: Options) -> None:
+        self._known, self._positions, self._area, self._options = known, positions, area, options
+        components, channels = options.limit, len(positions)
+        self._directions = components + _SPARE_DIRECTIONS
+        rank = 2 * components + 8
+        if options.finds_background:
+            self._directions = directions_wanted(components) + _BACKGROUND_DIRECTIONS
+            rank = self._directions + 2 * _BACKGROUND_DIRECTIONS
+        self._subspace = Subspace(rank, channels)
+        self._memory = Memory(components, channels, options.memory, options.seed)
+        self._last_seen = np.zeros((components, channels))
+        self._probes = np.zeros((0, channels))
+        self._leading = components
+        self._simplex: Floats | None = None
+        self._held = 0
+
+    def absorb(self, block: Block) -> None:
+        if block.novel:
+            self._simplex = None
+        if len(block.spectra):
+            rows, length = block.spectra / block.levels[:, None], self._options.memory
+            self._subspace.add(rows, np.exp(-len(rows) / length) if length else 1.0)
+            leading = self._subspace.sketch[: self._leading]
+            self._memory.add(rows, block.levels, leading, self._probes)
+
+    def anchor(self, block: Block) -> Restart:
+        """Absorb the block, and solve for the pure spectra afresh."""
+        self.absorb(block)
+        gaps, memory = block.gaps, self._memory
+        known = gaps.narrowed(self._known)
+        survey = self._subspace.survey(known, gaps, self._directions)
+        weights = memory.weights(survey.count)
+        used = weights > 0
+        evidence = Evidence(
+            sketch=gaps.narrowed(self._subspace.sketch),
+            sample=gaps.narrowed(memory.spectra[used]),
+            levels=memory.levels[used],
+            weights=weights[used],
+            positions=gaps.narrowed(self._positions),
+        )
+        answer = self._solve(evidence, survey, known)
+        restart = restart_from(
+            answer, evidence, survey, gaps, self._known, self._area, self._options
+        )
+        self._probes = restart.tracker.probes
+        self._leading = max(self._options.limit, survey.clear() + _SPARE_DIRECTIONS)
+        return self._in_slots(restart)
+
+    def _solve(self, evidence: Evidence, survey: Survey, known: Floats) -> Answer:
+        options = self._options
+        if options.finds_background and (
+            solved := solve_by_bands(evidence, survey, known, options, self._held)
+        ):
+            answer, self._held = solved
+            self._simplex = None
+            return answer
+        start = self._simplex if self._memory.count > _WARM_AFTER else None
+        answer, self._simplex = solve_by_mixtures(
+            evidence, survey, known, options, self._held, start
+        )
+        self._held = len(answer.spectra) - len(known)
+        return answer
+
+    def _in_slots(self, restart: Restart) -> Restart:
+        """Each new spectrum takes the slot of the earlier one that it most resembles."""
+        spectra, known = restart.tracker.spectra, len(self._known)
+        resembled = metrics.pairing(spectra[known:], self._last_seen[known:]) + known
+        was_used = self._last_seen.max(axis=1) > 0
+        newcomers = ~was_used[resembled]
+        resembled[newcomers] = known + np.flatnonzero(~was_used[known:])[: newcomers.sum()]
+        slots = np.concatenate((np.arange(known), resembled))
+        moved = float(metrics.sad(self._last_seen[slots], spectra).max(initial=0.0))
+        self._last_seen[slots] = spectra
+        return replace(restart, slots=slots, moved=moved)

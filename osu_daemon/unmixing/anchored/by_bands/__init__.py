@@ -1,0 +1,1 @@
+"""Compounds from their bands and their amounts together, on any background."""

@@ -1,0 +1,242 @@
+"""Turning the directions into parts that look like spectra: bands up, and little between them.
+
+With spectra S = T V + smooth and amounts A = U T⁻¹, it minimises
+
+    Σₖ log mean ρ(Sₖ) + Σₖ log mean ρ(Aₖ)
+
+where ρ is |x|, steeper below zero, and at the end raised to a low power, which rewards values that
+are zero. There are as many parts as directions, so that shifts, fringes and spikes get parts of
+their own and leave the compounds clean.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from osu_daemon.unmixing._jit import kernel
+from osu_daemon.unmixing._linear import extremes, norms
+from osu_daemon.unmixing._types import Floats
+
+Singles = NDArray[np.float32]
+
+
+class _Stage(NamedTuple):
+    for_amounts: float
+    steeper_below: float
+    fourth_root: bool
+
+
+# The last stage has many local minima, so others lead up to it: the spectra alone, then with the
+# amounts counting for more. With so many parts, a second way is tried too, and the better one kept.
+_FIRST, _LAST = _Stage(0, 3, False), _Stage(1, 15, True)
+_WAYS, _MANY_PARTS = (_Stage(1.5, 15, False), _Stage(3, 15, False)), 6
+# ρ's corner is rounded off over this share of a row's spread.
+_ROUNDING = 0.03
+# Amounts whose mean is this many standard deviations below zero belong to an upside-down part,
+# unless its spectrum is this skewed. A rare compound's amounts are easily shifted that far.
+_UPSIDE_DOWN, _SURELY_UPRIGHT = 1.5, 1.0
+# With fewer spectra than this, so many of the least skewed parts are tried upside down.
+_FEW_SPECTRA, _MOST_FLIPS = 200, 2
+_START_STEPS = 20
+# L-BFGS stops after three steps in a row that gain less than this for each part.
+_LEAST_GAIN, _MOST_STEPS, _REMEMBERED_STEPS = 2e-4, 80, 7
+# No entry of T changes by more than this in a step, which keeps T far from singular.
+_LONGEST_STEP = 0.5
+# Added to the curvature, where ρ is straight and has none.
+_DAMPING = 0.1
+
+
+def rotate(
+    bands: Floats, scores: Floats, weights: Floats, smooth: Floats, known: Floats
+) -> tuple[Floats, Floats]:
+    """The matrix T [r, r], and the parts S [r, L] with their floors at zero.
+
+    Args:
+        bands: The directions V [r, L], without their smooth part.
+        scores: U [n, r], with `weights` [n] that sum to 1.
+        smooth: Orthonormal smooth shapes [m, L].
+        known: Rows [J, r] that T starts with, and keeps up to their scale.
+    """
+
+    def through(
+        stage: _Stage, turn: Floats, parts: Floats, may_flip: bool = True
+    ) -> tuple[float, Floats, Floats]:
+        amounts = np.linalg.solve(turn.T, scores.T)
+        mean = amounts @ weights
+        spread = np.sqrt((amounts - mean[:, None]) ** 2 @ weights + (_ROUNDING * mean) ** 2)
+        flipped = (mean < -_UPSIDE_DOWN * spread) & (np.arange(len(turn)) >= len(known))
+        flipped &= may_flip & (_skewness(parts) < _SURELY_UPRIGHT)
+        scales = (np.where(flipped, -1.0, 1.0) / parts.std(axis=1))[:, None]
+        rounding = _ROUNDING * spread / np.abs(scales[:, 0])
+        cost = _Cost(stage, weights, rounding, smooth * np.sqrt(bands.shape[1]), len(known))
+        value, change, parts = _descend(cost, parts * scales, amounts / scales)
+        return value, change @ (turn * scales), parts
+
+    turn = _with_known(_most_skewed(bands), known, bands)
+    start = through(_FIRST, turn, turn @ bands)[1:]
+    ways = _WAYS if len(turn) >= _MANY_PARTS else _WAYS[:1]
+    ends = [through(_LAST, *through(way, *start)[1:]) for way in ways]
+    best = min(ends, key=lambda end: end[0])
+    if len(weights) < _FEW_SPECTRA:
+        # A weak, broad band looks much the same upside down, and few amounts do not settle it.
+        skewness = _skewness(best[1] @ bands)
+        for k in len(known) + np.argsort(skewness[len(known) :])[:_MOST_FLIPS]:
+            if skewness[k] < _SURELY_UPRIGHT:
+                signs = np.where(np.arange(len(turn)) == k, -1.0, 1.0)[:, None]
+                flipped = through(_WAYS[0], signs * best[1], signs * best[2], False)
+                best = min(best, through(_LAST, *flipped[1:]), key=lambda end: end[0])
+    return best[1:]
+
+
+def _skewness(rows: Floats) -> Floats:
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    return np.asarray(np.mean(centred * centred * centred, axis=1) / centred.std(axis=1) ** 3)
+
+
+def _most_skewed(bands: Floats) -> Floats:
+    """Independent components of the greatest skewness, from the channels that stand out most."""
+    sizes = norms(bands)[:, None]
+    variances, axes = np.linalg.eigh((bands / sizes) @ (bands / sizes).T / bands.shape[1])
+    whitening = (axes / np.sqrt(variances + 1e-12 * variances[-1])).T / sizes.T
+    white = whitening @ bands
+    picks = extremes((white[:, :-2] + 2 * white[:, 1:-1] + white[:, 2:]).T, len(bands))
+    pulls = white[:, 1:-1][:, picks].T
+    for _ in range(_START_STEPS):
+        left, _, right = np.linalg.svd(pulls)
+        pulls = (left @ right @ white) ** 2 @ white.T
+    return np.asarray(left @ right @ whitening)
+
+
+def _with_known(turn: Floats, known: Floats, bands: Floats) -> Floats:
+    """Each known spectrum takes the place of the part that makes up most of it."""
+    for row, coordinates in enumerate(known):
+        shares = np.abs(np.linalg.solve(turn.T, coordinates)) * norms(turn @ bands)
+        turn[row + shares[row:].argmax()] = turn[row]
+        turn[row] = coordinates
+    return turn
+
+
+class _Cost:
+    """The objective near given parts and amounts. Single precision is twice as fast, and enough."""
+
+    def __init__(
+        self, stage: _Stage, weights: Floats, rounding: Floats, floors: Floats, known: int
+    ) -> None:
+        self.for_amounts, self.floors, self._known = stage.for_amounts, floors, known
+        self._shape = (float(stage.steeper_below), stage.fourth_root)
+        count, channels = len(rounding), floors.shape[1]
+        self._of_parts = _workspace(np.full(count, _ROUNDING), np.ones(channels))
+        self._of_amounts = _workspace(rounding, weights)
+
+    def value(self, parts: Singles, amounts: Singles) -> float:
+        total = _log_mean_rho(parts, *self._shape, *self._of_parts)
+        if self.for_amounts:
+            total += self.for_amounts * _log_mean_rho(amounts, *self._shape, *self._of_amounts)
+        return total
+
+    def derivatives(self, rows: Singles, amounts: Singles) -> tuple[Floats, Floats]:
+        """At the last `value`: slope and curvature for adding each of `rows` to each part."""
+        count = len(amounts)
+        slope, curvature = self._of_parts[2] @ rows.T, self._of_parts[3] @ (rows * rows).T
+        if self.for_amounts:
+            # Adding part j to part k takes as much of k's amounts from j's.
+            slope[:, :count] -= self.for_amounts * amounts @ self._of_amounts[2].T
+            curvature[:, :count] += self.for_amounts * (amounts * amounts) @ self._of_amounts[3].T
+        slope[:, :count] += (self.for_amounts - 1) * np.eye(count)
+        curvature[:, :count] += abs(self.for_amounts - 1)
+        if self.for_amounts:
+            np.fill_diagonal(slope, 0.0)
+        slope[: self._known, :count] = 0.0
+        return slope.astype(float).ravel(), curvature.astype(float).ravel() + _DAMPING
+
+
+def _workspace(rounding: Floats, weights: Floats) -> tuple[Singles, Singles, Singles, Singles]:
+    slopes, curvatures = np.empty((2, len(rounding), len(weights)), dtype=np.float32)
+    return rounding.astype(np.float32), weights.astype(np.float32), slopes, curvatures
+
+
+def _descend(cost: _Cost, parts: Floats, start: Floats) -> tuple[float, Floats, Floats]:
+    """L-BFGS, with each step measured from where the last one ended.
+
+    Returns the least value, the change of T that reaches it, and the parts there.
+    """
+    count = len(parts)
+    rows = np.vstack((parts, cost.floors)).astype(np.float32)
+    amounts, change = np.ascontiguousarray(start, dtype=np.float32), np.eye(count)
+    value = cost.value(rows[:count], amounts)
+    slope, curvature = cost.derivatives(rows, amounts)
+    history: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED_STEPS)
+    idle = 0
+    for _ in range(_MOST_STEPS):
+        step = _quasi_newton_step(slope, curvature, history)
+        step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+        for _ in range(8):
+            additions = step.reshape(count, -1)
+            shear = np.eye(count) + additions[:, :count]
+            moved = rows[:count] + additions.astype(np.float32) @ rows
+            undone = np.linalg.inv(shear).T.astype(np.float32) @ amounts
+            reached = cost.value(moved, undone)
+            gain = value - reached + (1 - cost.for_amounts) * np.linalg.slogdet(shear)[1]
+            if gain > 0:
+                break
+            step *= 0.3
+        else:
+            break
+        rows[:count], amounts, value, change = moved, undone, reached, shear @ change
+        earlier, (slope, curvature) = slope, cost.derivatives(rows, amounts)
+        if step @ (slope - earlier) > 1e-12:
+            history.append((step, slope - earlier))
+        idle = idle + 1 if gain < _LEAST_GAIN * count else 0
+        if idle == 3:
+            break
+    return value, change, rows[:count].astype(float)
+
+
+def _quasi_newton_step(
+    slope: Floats, curvature: Floats, history: deque[tuple[Floats, Floats]]
+) -> Floats:
+    """Nocedal's two loops over earlier steps and the changes of slope that they brought."""
+    way, shares = -slope, []
+    for step, bend in reversed(history):
+        shares.append(step @ way / (step @ bend))
+        way = way - shares[-1] * bend
+    way = way / curvature
+    for step, bend in list(history)[-1:]:
+        way *= step @ bend / (bend @ (bend / curvature))
+    for (step, bend), share in zip(history, reversed(shares), strict=True):
+        way += (share - bend @ way / (step @ bend)) * step
+    return np.asarray(way)
+
+
+@kernel
+def _log_mean_rho(
+    values: Singles,
+    steeper_below: float,
+    fourth_root: bool,
+    rounding: Singles,
+    weights: Singles,
+    slopes: Singles,
+    curvatures: Singles,
+) -> float:
+    """Σ over rows of log Σ weight ρ, over ρ's power. Fills in each value's slope and curvature."""
+    even, odd = np.float32((1 + steeper_below) / 2), np.float32((1 - steeper_below) / 2)
+    result = 0.0
+    for k in range(len(values)):
+        row, slope, curvature = values[k], slopes[k], curvatures[k]
+        corner, total = rounding[k] * rounding[k], np.float32(0)
+        for i in range(len(row)):
+            size = np.sqrt(row[i] * row[i] + corner)
+            rho = even * size + odd * row[i]
+            term = weights[i] * (np.sqrt(np.sqrt(rho)) if fourth_root else rho)
+            total += term
+            common = term / (rho * size)
+            slope[i] = common * (even * row[i] + odd * size)
+            curvature[i] = common * even * corner / (size * size)
+        share = np.float32(1) / total
+        for i in range(len(row)):
+            slope[i] *= share
+            curvature[i] *= share
+        result += np.log(np.float64(total))
+    return 4 * result if fourth_root else result

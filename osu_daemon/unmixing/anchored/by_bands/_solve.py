@@ -1,0 +1,299 @@
+"""An anchor for Raman spectra. docs/method.md shows each step on a plot."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from osu_daemon.unmixing import metrics
+from osu_daemon.unmixing._fit import Frame
+from osu_daemon.unmixing._linear import (
+    norms,
+    orthonormal_rows,
+    outside,
+    regularised_inverse,
+    smoothness,
+)
+from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._smooth import smooth_shapes
+from osu_daemon.unmixing._types import Floats
+from osu_daemon.unmixing.anchored._answer import Answer, Evidence
+from osu_daemon.unmixing.anchored._edges import Facets, find_facets
+from osu_daemon.unmixing.anchored._subspace import Survey
+from osu_daemon.unmixing.anchored.by_bands._background import clear_shapes, floored, without_known
+from osu_daemon.unmixing.anchored.by_bands._compounds import RIPPLE, Parts, merged, sort_parts
+from osu_daemon.unmixing.anchored.by_bands._directions import Directions, find_directions
+from osu_daemon.unmixing.anchored.by_bands._purify import Purifier
+from osu_daemon.unmixing.anchored.by_bands._rotation import rotate
+from osu_daemon.unmixing.anchored.by_mixtures._solve import solve_by_mixtures
+
+# Fewer channels hold no bands to speak of.
+_FEWEST_CHANNELS = 48
+# Every spectrum was divided by its noise level. A smaller variance than this means that the first
+# few spectra's directions have taken up their noise too.
+_LEAST_NOISE = 0.6
+# The most directions solved for, or this many more than K. Few spectra support fewer.
+_DIRECTIONS, _SPARE_DIRECTIONS = 20, 4
+# Data are no Raman spectra if a rough part, not a ripple, makes this share of their main direction.
+_ROUGH, _ROUGH_SHARE = 0.2, 0.2
+# A compound whose bands make less than this share of its length is broad, as water and glass are.
+_BROAD = 0.2
+# With less support than this, a broad compound's facet says nothing, and the floor decides.
+_SUPPORTED = 0.05
+# Fringes are taken out of the compounds, but not with a row whose bands are this much noise.
+_NOISY = 0.3
+# The share of a compound's own variation by which its mean spectrum may be off.
+_VARIATION_DOUBT = 0.3
+# With closure, each compound makes at least this share of some spectrum.
+_LEAST_SHARE = 1e-3
+# With closure, the smallest simplex knows one thing more than the bands do. So it is the sharper,
+# given at least so many spectra that hold nothing but compounds and reach every facet this densely.
+_FOR_SIMPLEX, _REACHED, _AGREEING_DEGREES = 300, 0.2, 3.0
+
+
+def directions_wanted(components: int) -> int:
+    return max(_DIRECTIONS, components + _SPARE_DIRECTIONS)
+
+
+def solve_by_bands(
+    evidence: Evidence, survey: Survey, known: Floats, options: Options, held: int
+) -> tuple[Answer, int] | None:
+    """The answer and the number of its directions, or None if the data have no bands.
+
+    `held` is that number at the last anchor.
+    """
+    channels, count = evidence.sketch.shape[1], round(evidence.weights.sum())
+    smooth = smooth_shapes(evidence.positions, options.background_pieces)
+    if channels < _FEWEST_CHANNELS or _is_rough(evidence.sketch[:1], smooth, survey):
+        return None
+    noise = _evened(survey.noise, count)
+    supported = max(count // 2, min(count, options.components or _SPARE_DIRECTIONS))
+    most = min(directions_wanted(options.limit), supported, (channels - len(smooth)) // 2)
+    directions = find_directions(
+        evidence, noise, smooth, known, most=most, held=held, has_background=options.has_background
+    )
+    solve = _Solve(evidence, directions, noise, smooth, known, options)
+    answer = solve.answer()
+    if options.closure and solve.fills_simplex and count >= _FOR_SIMPLEX:
+        answer = _sharpened(answer, solve_by_mixtures(evidence, survey, known, options, 0, None)[0])
+    return answer, int(directions.measured.sum())
+
+
+def _sharpened(answer: Answer, by_mixtures: Answer) -> Answer:
+    """The smallest simplex's spectra, if the bands bear them out."""
+    spectra = by_mixtures.spectra
+    if spectra.shape != answer.spectra.shape:
+        return answer
+    spectra = spectra[metrics.pairing(answer.spectra, spectra)]
+    agree = metrics.sad(answer.spectra, spectra).max() < _AGREEING_DEGREES
+    return replace(answer, spectra=spectra) if agree else answer
+
+
+def _is_rough(main: Floats, smooth: Floats, survey: Survey) -> bool:
+    bands = outside(main, smooth)
+    rough = smoothness(bands)[0] < _ROUGH and norms(bands)[0] > _ROUGH_SHARE * norms(main)[0]
+    return bool(rough and survey.clear())
+
+
+def _evened(noise: Floats, count: int) -> Floats:
+    """Few spectra measure a channel's noise poorly, and none may weigh without limit."""
+    noise = gaussian_filter1d(noise, max(15 / np.sqrt(count), 0.5))
+    noise += max(_LEAST_NOISE - noise.mean(), 0.0)
+    return np.asarray(np.maximum(noise, max(np.median(noise) / 4, 1e-3 * noise.mean())))
+
+
+def _closed(spectra: Floats, known: int, frame: Frame, evidence: Evidence) -> Floats:
+    """The learned spectra at the scales that make the sample's amounts sum to 1."""
+    seen, roots = frame.seen(spectra), np.sqrt(evidence.weights)
+    sizes = norms(seen)[:, None]
+    probes = (
+        regularised_inverse(seen @ seen.T / sizes / sizes.T) @ (seen / sizes) / sizes * frame.gain
+    )
+    amounts = evidence.sample @ probes.T * evidence.levels[:, None]
+    learned, wanted = amounts[:, known:] * roots[:, None], (1 - amounts[:, :known].sum(1)) * roots
+    shares = np.linalg.lstsq(learned, wanted, rcond=None)[0]
+    # Where closure does not hold, no compound may become far brighter than any spectrum.
+    least = _LEAST_SHARE / (np.abs(amounts[:, known:]).max(axis=0) + 1e-30)
+    return np.vstack((spectra[:known], spectra[known:] / np.maximum(shares, least)[:, None]))
+
+
+class _Solve:
+    """Rows of `_turn` make spectra of the directions: compounds, their variations, the rest."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        directions: Directions,
+        noise: Floats,
+        smooth: Floats,
+        known: Floats,
+        options: Options,
+    ) -> None:
+        self._evidence, self._directions, self._options = evidence, directions, options
+        self._noise, self._smooth, self._known = noise, smooth, known
+        self._bands = outside(directions.spectra, smooth)
+        self._weights: Floats = evidence.weights / evidence.weights.sum()
+        self._turn, self._owners, self._band_width = np.eye(0), np.zeros(0, dtype=int), 1.0
+        self._rays = np.zeros(0, dtype=int)
+        if len(self._bands):
+            self._sort()
+        self.fills_simplex = False
+        self._count = int(self._owners.max(initial=-1)) + 1
+
+    def answer(self) -> Answer:
+        count, known = self._count, self._known
+        # A rare part stays out of the model, so that its like is still noticed when it comes again.
+        kept = np.setdiff1d(np.arange(len(self._turn)), self._rays)
+        ripples = kept[((self._owners < 0) & (self._band_shares() < RIPPLE))[kept]]
+        glow = self._glow(self._turn[:count] @ self._directions.spectra, len(ripples) > 0)
+        facets, variances = self._purify(ripples, whole=not len(glow))
+        if facets and not len(glow) and len(self._turn) == count and not len(known):
+            self.fills_simplex = bool(facets.density[facets.support > 0].min() > _REACHED)
+        rows = self._turn @ self._directions.spectra
+        compounds, broad = self._floored(rows[:count], glow, facets)
+        if len(glow):
+            glow = self._glow(compounds, True)
+
+        chosen, surplus = self._chosen(broad)
+        others = np.setdiff1d(kept[count:], ripples)
+        shapes = np.vstack(
+            (
+                without_known(glow, known[self._directions.unseen]),
+                outside(rows[ripples], self._smooth),
+                compounds[surplus[broad[surplus]]],
+            )
+        )
+        variations = np.vstack(
+            (rows[others], compounds[surplus[~broad[surplus]]], self._misfits(compounds))
+        )
+        gain = np.sqrt(self._noise.mean() / self._noise)
+        spectra = np.vstack((known, np.maximum(compounds[chosen], 0.0)))
+        if self._options.closure:
+            spectra = _closed(
+                spectra, len(known), Frame.of(gain, shapes, variations), self._evidence
+            )
+        doubts = self._doubts(compounds, variances)
+        return Answer(
+            spectra=spectra,
+            background=shapes,
+            variations=variations,
+            gain=gain,
+            directions=np.vstack((rows[kept], glow, known)),
+            rotation=np.concatenate((np.zeros(len(known)), doubts[chosen])),
+            surplus=len(surplus) > 0,
+        )
+
+    def _sort(self) -> None:
+        directions, known = self._directions, len(self._known)
+        self._turn, spectra = rotate(
+            self._bands, directions.scores, self._weights, self._smooth, directions.known
+        )
+        probes = np.linalg.inv(self._turn).T
+        self._floored_directions = probes.T @ spectra
+        parts = Parts(
+            floored=spectra,
+            bands=self._turn @ self._bands,
+            band_shares=self._band_shares(),
+            noise=np.sqrt(np.outer(self._turn**2 @ directions.measured, self._noise)),
+            amounts=directions.scores @ probes.T,
+            amount_noise=norms(probes / directions.strengths),
+            levels=self._evidence.levels,
+            weights=self._evidence.weights,
+        )
+        sorting = sort_parts(parts, known)
+        rows, self._owners = merged(parts, sorting, known)
+        self._rays = len(rows) - 1 - np.arange(len(sorting.rays))
+        turn = rows @ self._turn
+        self._turn, self._band_width = turn / norms(turn @ self._bands)[:, None], sorting.band_width
+
+    def _band_shares(self) -> Floats:
+        return norms(self._turn @ self._bands) / norms(self._turn @ self._directions.spectra)
+
+    def _amounts(self) -> Floats:
+        return np.asarray(np.linalg.solve(self._turn.T, self._directions.scores.T))
+
+    def _glow(self, compounds: Floats, certain: bool) -> Floats:
+        """The smooth shapes of the background under these `compounds`, if there is one."""
+        directions, smooth = self._directions, self._smooth
+        if self._options.has_background:
+            return smooth
+        size = (self._evidence.weights.sum(), len(smooth))
+        if not (certain or len(clear_shapes(directions.glow, self._noise, *size))):
+            return smooth[:0]
+        amounts = np.linalg.inv(self._turn)[:, : self._count]
+        left = (directions.spectra - amounts @ compounds)[directions.measured] @ smooth.T @ smooth
+        return clear_shapes(np.vstack((directions.glow, left)), self._noise, *size)
+
+    def _purify(self, ripples: np.ndarray, whole: bool) -> tuple[Facets | None, Floats]:
+        directions, count, known = self._directions, self._count, len(self._known)
+        if count == known or len(self._turn) == 1:
+            return None, np.zeros((count, count))
+        allowed = self._owners != np.arange(count)[:, None]
+        allowed[:, :known] = False
+        probes = np.asarray(np.linalg.inv(self._turn).T)
+        facets = find_facets(
+            directions.scores, directions.strengths, self._weights, probes, allowed
+        )
+        purifier = Purifier(
+            directions.spectra,
+            self._bands,
+            self._noise,
+            directions.measured,
+            directions.scores,
+            self._weights,
+            self._band_width,
+            None if whole else self._floored_directions,
+        )
+        noise = np.sqrt(self._turn**2 @ directions.measured * self._noise.sum())
+        foreign = ripples[noise[ripples] < _NOISY]
+        self._turn, variances = purifier.purify(self._turn, facets, known, foreign)
+        return facets, variances
+
+    def _floored(
+        self, compounds: Floats, glow: Floats, facets: Facets | None
+    ) -> tuple[Floats, np.ndarray]:
+        """The compounds without what their bands cannot show, and which of them are broad."""
+        known = len(self._known)
+        # Beside one shape, such as an offset, a compound keeps its own smooth part. Beside a
+        # background that changes its shape, the two cannot be told apart.
+        under = glow if len(glow) < 2 else self._smooth
+        compounds = np.vstack(
+            (compounds[:known], floored(compounds[known:], under, self._band_width))
+        )
+        whole = np.vstack((self._known, compounds[known:]))
+        broad = norms(outside(whole, self._smooth)) < _BROAD * norms(whole)
+        for k in known + np.flatnonzero(~broad[known:]):
+            if facets and (open_ := broad & (facets.support[:, k] < _SUPPORTED)).any():
+                shapes = np.vstack((whole[open_], under))
+                compounds[k] = floored(compounds[k : k + 1], shapes, self._band_width)[0]
+        return compounds, broad
+
+    def _chosen(self, broad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The learned compounds that get a component, and those left over: weak or broad ones."""
+        known, count = len(self._known), self._count
+        strengths = (self._amounts()[known:count] * self._evidence.levels) ** 2 @ self._weights
+        order = known + np.lexsort((-strengths, broad[known:]))
+        return order[: self._options.limit - known], order[self._options.limit - known :]
+
+    def _misfits(self, compounds: Floats) -> Floats:
+        """How the sample's version of each known compound differs from the spectrum given."""
+        known, gain = self._known, self._noise**-0.5
+        seen, sizes = compounds[: len(known)], norms(outside(known, self._smooth))[:, None]
+        fitted = orthonormal_rows(np.vstack((known / sizes, compounds[len(known) :])) * gain)
+        misfits = outside(seen * gain, fitted) / gain
+        energies = self._amounts()[: len(known)] ** 2 @ self._evidence.weights
+        clear = energies * norms(misfits * gain) ** 2 > 2 * len(gain)
+        return np.asarray(misfits[clear & ~self._directions.unseen])
+
+    def _doubts(self, compounds: Floats, variances: Floats) -> Floats:
+        """From the others' multiples, the compound's own variation, and what lies below zero."""
+        count = self._count
+        units = self._turn @ self._bands
+        units /= norms(units)[:, None]
+        squares = np.sum(variances * (1 - (units[:count] @ units[:count].T) ** 2), axis=1)
+        energies = self._amounts() ** 2 @ self._weights
+        for k in range(count):
+            varying = energies[count:][self._owners[count:] == k].sum()
+            squares[k] += _VARIATION_DOUBT**2 * varying / energies[k]
+        squares += (norms(np.minimum(compounds, 0.0)) / norms(compounds)) ** 2
+        return np.asarray(np.degrees(np.arctan(np.sqrt(squares))))
