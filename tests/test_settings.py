@@ -79,7 +79,7 @@ def test_a_misspelt_variable_is_an_error_but_a_foreign_one_is_not(monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda p: p.name)
 def test_the_examples_load_with_and_without_their_commented_settings(path, toml):
     uncommented = re.sub(r"^# (\w+ = )", r"\1", path.read_text("utf-8"), flags=re.M)
-    assert load(Settings, path).components == load(Settings, toml(uncommented)).components
+    assert load(Settings, path).method == load(Settings, toml(uncommented)).method
 
 
 @pytest.mark.parametrize("path", ["docs/settings.md", "config/osu.toml"])

@@ -80,7 +80,7 @@ class Past:
         )
         answer = self._solve(evidence, survey, known)
         restart = restart_from(
-            answer, evidence, survey, gaps, self._known, self._area, self._options
+            answer, evidence, survey, gaps, len(known), self._area, self._options
         )
         self._probes = restart.tracker.probes
         self._leading = max(self._options.limit, survey.clear() + _SPARE_DIRECTIONS)

@@ -49,11 +49,11 @@ def restart_from(
     evidence: Evidence,
     survey: Survey,
     gaps: Gaps,
-    known: Floats,
+    known: int,
     area: float,
     options: Options,
 ) -> Restart:
-    """The `answer`, `evidence` and `survey` are on the good channels, and the rest on all."""
+    """The `answer`, `evidence` and `survey` are on the good channels."""
     alive = answer.spectra.max(axis=1, initial=0.0) > 0
     spectra = np.maximum(gaps.widened(answer.spectra[alive]), 0.0)
     noise = np.maximum(gaps.widened(survey.noise), survey.noise.min())
@@ -61,7 +61,6 @@ def restart_from(
     frame = Frame.of(gain, gaps.widened(answer.background), gaps.widened(answer.variations))
     if not options.closure:
         spectra *= area / spectra.sum(axis=1, keepdims=True)
-    spectra[: len(known)] = known
 
     seen, levels = frame.seen(spectra), evidence.levels[:, None]
     targets = evidence.sample @ gaps.narrowed(seen * gain).T * levels
@@ -75,10 +74,10 @@ def restart_from(
     multiples = frame.basis[: frame.backgrounds] @ (mean_left * gain)
     directions = gaps.widened(answer.directions)
     directions = orthonormal_rows(directions / norms(directions)[:, None])
-    level, shown = float(np.median(evidence.levels)), options.limit + _SPARE_SHOWN - len(known)
+    level, shown = float(np.median(evidence.levels)), options.limit + _SPARE_SHOWN - known
     regressors = np.vstack((directions, gaps.widened(survey.directions[: len(spectra) + 3])))
     return Restart(
-        tracker=Tracker(spectra, moments, regressors, noise, frame, len(known), options),
+        tracker=Tracker(spectra, moments, regressors, noise, frame, known, options),
         slots=np.arange(len(spectra)),
         moved=0.0,
         rotation=answer.rotation[alive],

@@ -74,15 +74,33 @@ class Sorting:
     rays: list[int] = field(default_factory=list)
 
 
-def sort_parts(parts: Parts, known: int) -> Sorting:
-    """From the strongest down, a part joins a compound, or starts one, or is set aside.
+NO_COMPOUND, RAY = -1, -2
 
-    The first `known` parts are compounds in any case.
+
+@dataclass(frozen=True)
+class Rows:
+    """Combinations of directions: first the compounds, then their variations and the rest.
+
+    Attributes:
+        turn: The rows [r, r].
+        owners: The compound that each is or belongs to, or else `NO_COMPOUND` or `RAY` [r].
     """
+
+    turn: Floats
+    owners: np.ndarray
+
+    @property
+    def count(self) -> int:
+        """How many are compounds."""
+        return int(self.owners.max(initial=-1)) + 1
+
+
+def sort_parts(parts: Parts) -> Sorting:
+    """From the strongest down, a part joins a compound, or starts one, or is set aside."""
     amounts, shares = parts.amounts * parts.levels[:, None], parts.weights / parts.weights.sum()
     likeness = Likeness(parts.floored, amounts, shares, smoothness(parts.bands) > _ROUGH)
-    sorting = Sorting(likeness.band_width, [[k] for k in range(known)])
-    for k in known + np.argsort(-likeness.strengths[known:]):
+    sorting = Sorting(likeness.band_width)
+    for k in np.argsort(-likeness.strengths):
         weak = likeness.strengths[k] < _WEAK * likeness.strengths.max()
         crowding = _crowding(parts.floored[k], parts.noise[k])
         host, evidence = likeness.best_host(k, crowding, sorting.compounds)
@@ -100,11 +118,10 @@ def sort_parts(parts: Parts, known: int) -> Sorting:
     return sorting
 
 
-def merged(parts: Parts, sorting: Sorting, known: int) -> tuple[Floats, np.ndarray]:
-    """New rows in terms of the parts [r, r], and the compound that each belongs to, or -1.
+def merged(parts: Parts, sorting: Sorting) -> Rows:
+    """New rows in terms of the parts. Each compound is the mean of its parts.
 
-    First come the compounds, each the mean of its parts, then their variations, the other parts
-    and the rays. A variation has no area, so a compound's amount is the area of all its parts.
+    A variation has no area, so a compound's amount is the area of all its parts.
     """
     areas = np.maximum(parts.floored.sum(axis=1), norms(parts.floored))
     unit = np.eye(len(areas))
@@ -112,12 +129,12 @@ def merged(parts: Parts, sorting: Sorting, known: int) -> tuple[Floats, np.ndarr
     for number, members in enumerate(sorting.compounds):
         total = parts.amounts[:, members] @ areas[members]
         mean = (parts.weights * total) @ parts.amounts[:, members] @ unit[members]
-        mean = unit[number] if number < known else mean
         means.append(mean / (mean @ areas))
         variations += [unit[k] / areas[k] - means[-1] for k in members[1:]]
         owners += [number] * len(members[1:])
-    rest = sorting.others + sorting.rays
-    return np.array([*means, *variations, *unit[rest]]), np.array(owners + [-1] * len(rest))
+    owners += [NO_COMPOUND] * len(sorting.others) + [RAY] * len(sorting.rays)
+    rest = unit[sorting.others + sorting.rays]
+    return Rows(np.array([*means, *variations, *rest]), np.array(owners))
 
 
 def _evened(spectrum: Floats, noise: Floats) -> tuple[Floats, Floats]:

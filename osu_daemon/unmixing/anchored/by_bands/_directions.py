@@ -116,6 +116,7 @@ def _holding(
     changes = outside(
         np.array([slope, along * slope, np.gradient(slope), along * known]) * gain, smooth
     )
+    changes = outside(changes, own[None] / norms(own))  # or they could explain it away
     beyond = outside(changes, orthonormal_rows(bands))
     gram = beyond @ beyond.T + np.diag(_RELUCTANCE * norms(changes) ** 2)
     adjusted = own - np.linalg.solve(gram, beyond @ own) @ changes

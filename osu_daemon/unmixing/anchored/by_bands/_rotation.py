@@ -23,6 +23,8 @@ Singles = NDArray[np.float32]
 
 
 class _Stage(NamedTuple):
+    """Unless the amounts count once, a multiple of log|det T| makes up for the parts' scales."""
+
     for_amounts: float
     steeper_below: float
     fourth_root: bool
@@ -48,16 +50,13 @@ _LONGEST_STEP = 0.5
 _DAMPING = 0.1
 
 
-def rotate(
-    bands: Floats, scores: Floats, weights: Floats, smooth: Floats, known: Floats
-) -> tuple[Floats, Floats]:
+def rotate(bands: Floats, scores: Floats, weights: Floats, smooth: Floats) -> tuple[Floats, Floats]:
     """The matrix T [r, r], and the parts S [r, L] with their floors at zero.
 
     Args:
         bands: The directions V [r, L], without their smooth part.
         scores: U [n, r], with `weights` [n] that sum to 1.
         smooth: Orthonormal smooth shapes [m, L].
-        known: Rows [J, r] that T starts with, and keeps up to their scale.
     """
 
     def through(
@@ -66,15 +65,14 @@ def rotate(
         amounts = np.linalg.solve(turn.T, scores.T)
         mean = amounts @ weights
         spread = np.sqrt((amounts - mean[:, None]) ** 2 @ weights + (_ROUNDING * mean) ** 2)
-        flipped = (mean < -_UPSIDE_DOWN * spread) & (np.arange(len(turn)) >= len(known))
-        flipped &= may_flip & (_skewness(parts) < _SURELY_UPRIGHT)
+        flipped = may_flip & (mean < -_UPSIDE_DOWN * spread) & (_skewness(parts) < _SURELY_UPRIGHT)
         scales = (np.where(flipped, -1.0, 1.0) / parts.std(axis=1))[:, None]
         rounding = _ROUNDING * spread / np.abs(scales[:, 0])
-        cost = _Cost(stage, weights, rounding, smooth * np.sqrt(bands.shape[1]), len(known))
+        cost = _Cost(stage, weights, rounding, smooth * np.sqrt(bands.shape[1]))
         value, change, parts = _descend(cost, parts * scales, amounts / scales)
         return value, change @ (turn * scales), parts
 
-    turn = _with_known(_most_skewed(bands), known, bands)
+    turn = _most_skewed(bands)
     start = through(_FIRST, turn, turn @ bands)[1:]
     ways = _WAYS if len(turn) >= _MANY_PARTS else _WAYS[:1]
     ends = [through(_LAST, *through(way, *start)[1:]) for way in ways]
@@ -82,7 +80,7 @@ def rotate(
     if len(weights) < _FEW_SPECTRA:
         # A weak, broad band looks much the same upside down, and few amounts do not settle it.
         skewness = _skewness(best[1] @ bands)
-        for k in len(known) + np.argsort(skewness[len(known) :])[:_MOST_FLIPS]:
+        for k in np.argsort(skewness)[:_MOST_FLIPS]:
             if skewness[k] < _SURELY_UPRIGHT:
                 signs = np.where(np.arange(len(turn)) == k, -1.0, 1.0)[:, None]
                 flipped = through(_WAYS[0], signs * best[1], signs * best[2], False)
@@ -109,22 +107,11 @@ def _most_skewed(bands: Floats) -> Floats:
     return np.asarray(left @ right @ whitening)
 
 
-def _with_known(turn: Floats, known: Floats, bands: Floats) -> Floats:
-    """Each known spectrum takes the place of the part that makes up most of it."""
-    for row, coordinates in enumerate(known):
-        shares = np.abs(np.linalg.solve(turn.T, coordinates)) * norms(turn @ bands)
-        turn[row + shares[row:].argmax()] = turn[row]
-        turn[row] = coordinates
-    return turn
-
-
 class _Cost:
     """The objective near given parts and amounts. Single precision is twice as fast, and enough."""
 
-    def __init__(
-        self, stage: _Stage, weights: Floats, rounding: Floats, floors: Floats, known: int
-    ) -> None:
-        self.for_amounts, self.floors, self._known = stage.for_amounts, floors, known
+    def __init__(self, stage: _Stage, weights: Floats, rounding: Floats, floors: Floats) -> None:
+        self.for_amounts, self.floors = stage.for_amounts, floors
         self._shape = (float(stage.steeper_below), stage.fourth_root)
         count, channels = len(rounding), floors.shape[1]
         self._of_parts = _workspace(np.full(count, _ROUNDING), np.ones(channels))
@@ -148,7 +135,6 @@ class _Cost:
         curvature[:, :count] += abs(self.for_amounts - 1)
         if self.for_amounts:
             np.fill_diagonal(slope, 0.0)
-        slope[: self._known, :count] = 0.0
         return slope.astype(float).ravel(), curvature.astype(float).ravel() + _DAMPING
 
 

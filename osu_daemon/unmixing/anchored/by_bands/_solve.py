@@ -5,24 +5,31 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from osu_daemon.unmixing import metrics
-from osu_daemon.unmixing._fit import Frame
 from osu_daemon.unmixing._linear import (
     norms,
     orthonormal_rows,
     outside,
-    regularised_inverse,
     smoothness,
 )
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._smooth import smooth_shapes
+from osu_daemon.unmixing._smooth import band_widths, smooth_shapes
 from osu_daemon.unmixing._types import Floats
 from osu_daemon.unmixing.anchored._answer import Answer, Evidence
 from osu_daemon.unmixing.anchored._edges import Facets, find_facets
 from osu_daemon.unmixing.anchored._subspace import Survey
 from osu_daemon.unmixing.anchored.by_bands._background import clear_shapes, floored, without_known
-from osu_daemon.unmixing.anchored.by_bands._compounds import RIPPLE, Parts, merged, sort_parts
+from osu_daemon.unmixing.anchored.by_bands._closure import closed, sharpened
+from osu_daemon.unmixing.anchored.by_bands._compounds import (
+    NO_COMPOUND,
+    RAY,
+    RIPPLE,
+    Parts,
+    Rows,
+    merged,
+    sort_parts,
+)
 from osu_daemon.unmixing.anchored.by_bands._directions import Directions, find_directions
+from osu_daemon.unmixing.anchored.by_bands._known import with_known
 from osu_daemon.unmixing.anchored.by_bands._purify import Purifier
 from osu_daemon.unmixing.anchored.by_bands._rotation import rotate
 from osu_daemon.unmixing.anchored.by_mixtures._solve import solve_by_mixtures
@@ -38,17 +45,17 @@ _DIRECTIONS, _SPARE_DIRECTIONS = 20, 4
 _ROUGH, _ROUGH_SHARE = 0.2, 0.2
 # A compound whose bands make less than this share of its length is broad, as water and glass are.
 _BROAD = 0.2
+# A known spectrum is a substrate's if its bands are this many times wider than the sample's.
+_WIDER = 3.0
 # With less support than this, a broad compound's facet says nothing, and the floor decides.
 _SUPPORTED = 0.05
 # Fringes are taken out of the compounds, but not with a row whose bands are this much noise.
 _NOISY = 0.3
 # The share of a compound's own variation by which its mean spectrum may be off.
 _VARIATION_DOUBT = 0.3
-# With closure, each compound makes at least this share of some spectrum.
-_LEAST_SHARE = 1e-3
 # With closure, the smallest simplex knows one thing more than the bands do. So it is the sharper,
 # given at least so many spectra that hold nothing but compounds and reach every facet this densely.
-_FOR_SIMPLEX, _REACHED, _AGREEING_DEGREES = 300, 0.2, 3.0
+_FOR_SIMPLEX, _REACHED = 300, 0.2
 
 
 def directions_wanted(components: int) -> int:
@@ -74,19 +81,12 @@ def solve_by_bands(
     )
     solve = _Solve(evidence, directions, noise, smooth, known, options)
     answer = solve.answer()
-    if options.closure and solve.fills_simplex and count >= _FOR_SIMPLEX:
-        answer = _sharpened(answer, solve_by_mixtures(evidence, survey, known, options, 0, None)[0])
+    if options.closure:
+        answer = closed(answer, len(known), evidence)
+        if solve.fills_simplex and count >= _FOR_SIMPLEX:
+            simplex = solve_by_mixtures(evidence, survey, known, options, 0, None)[0]
+            answer = sharpened(answer, simplex)
     return answer, int(directions.measured.sum())
-
-
-def _sharpened(answer: Answer, by_mixtures: Answer) -> Answer:
-    """The smallest simplex's spectra, if the bands bear them out."""
-    spectra = by_mixtures.spectra
-    if spectra.shape != answer.spectra.shape:
-        return answer
-    spectra = spectra[metrics.pairing(answer.spectra, spectra)]
-    agree = metrics.sad(answer.spectra, spectra).max() < _AGREEING_DEGREES
-    return replace(answer, spectra=spectra) if agree else answer
 
 
 def _is_rough(main: Floats, smooth: Floats, survey: Survey) -> bool:
@@ -100,21 +100,6 @@ def _evened(noise: Floats, count: int) -> Floats:
     noise = gaussian_filter1d(noise, max(15 / np.sqrt(count), 0.5))
     noise += max(_LEAST_NOISE - noise.mean(), 0.0)
     return np.asarray(np.maximum(noise, max(np.median(noise) / 4, 1e-3 * noise.mean())))
-
-
-def _closed(spectra: Floats, known: int, frame: Frame, evidence: Evidence) -> Floats:
-    """The learned spectra at the scales that make the sample's amounts sum to 1."""
-    seen, roots = frame.seen(spectra), np.sqrt(evidence.weights)
-    sizes = norms(seen)[:, None]
-    probes = (
-        regularised_inverse(seen @ seen.T / sizes / sizes.T) @ (seen / sizes) / sizes * frame.gain
-    )
-    amounts = evidence.sample @ probes.T * evidence.levels[:, None]
-    learned, wanted = amounts[:, known:] * roots[:, None], (1 - amounts[:, :known].sum(1)) * roots
-    shares = np.linalg.lstsq(learned, wanted, rcond=None)[0]
-    # Where closure does not hold, no compound may become far brighter than any spectrum.
-    least = _LEAST_SHARE / (np.abs(amounts[:, known:]).max(axis=0) + 1e-30)
-    return np.vstack((spectra[:known], spectra[known:] / np.maximum(shares, least)[:, None]))
 
 
 class _Solve:
@@ -133,78 +118,69 @@ class _Solve:
         self._noise, self._smooth, self._known = noise, smooth, known
         self._bands = outside(directions.spectra, smooth)
         self._weights: Floats = evidence.weights / evidence.weights.sum()
-        self._turn, self._owners, self._band_width = np.eye(0), np.zeros(0, dtype=int), 1.0
-        self._rays = np.zeros(0, dtype=int)
-        if len(self._bands):
-            self._sort()
+        found, self._band_width = self._sorted()
+        rows = with_known(found, directions, self._bands)
+        self._turn, self._owners, self._count = rows.turn, rows.owners, rows.count
         self.fills_simplex = False
-        self._count = int(self._owners.max(initial=-1)) + 1
 
     def answer(self) -> Answer:
-        count, known = self._count, self._known
-        # A rare part stays out of the model, so that its like is still noticed when it comes again.
-        kept = np.setdiff1d(np.arange(len(self._turn)), self._rays)
-        ripples = kept[((self._owners < 0) & (self._band_shares() < RIPPLE))[kept]]
-        glow = self._glow(self._turn[:count] @ self._directions.spectra, len(ripples) > 0)
+        count, known, spectra = self._count, len(self._known), self._directions.spectra
+        ripples = (self._owners == NO_COMPOUND) & (self._band_shares() < RIPPLE)
+        glow = self._glow(self._turn[:count] @ spectra, certain=bool(ripples.any()))
         facets, variances = self._purify(ripples, whole=not len(glow))
-        if facets and not len(glow) and len(self._turn) == count and not len(known):
+        if facets and not len(glow) and len(self._turn) == count and not known:
             self.fills_simplex = bool(facets.density[facets.support > 0].min() > _REACHED)
-        rows = self._turn @ self._directions.spectra
+        rows = self._turn @ spectra
         compounds, broad = self._floored(rows[:count], glow, facets)
-        if len(glow):
-            glow = self._glow(compounds, True)
+        glow = self._glow(compounds, certain=True) if len(glow) else glow
 
         chosen, surplus = self._chosen(broad)
-        others = np.setdiff1d(kept[count:], ripples)
-        shapes = np.vstack(
-            (
-                without_known(glow, known[self._directions.unseen]),
-                outside(rows[ripples], self._smooth),
-                compounds[surplus[broad[surplus]]],
-            )
+        background = (
+            without_known(glow, self._known[self._directions.unseen]),
+            outside(rows[ripples], self._smooth),
+            compounds[surplus[broad[surplus]]],
         )
-        variations = np.vstack(
-            (rows[others], compounds[surplus[~broad[surplus]]], self._misfits(compounds))
+        # A ray stays out of the model, so that its like is still noticed when it comes again.
+        kept = self._owners != RAY
+        variations = (
+            rows[count:][(kept & ~ripples)[count:]],
+            compounds[surplus[~broad[surplus]]],
+            self._misfits(rows[:known], np.vstack((compounds, *background))),
         )
-        gain = np.sqrt(self._noise.mean() / self._noise)
-        spectra = np.vstack((known, np.maximum(compounds[chosen], 0.0)))
-        if self._options.closure:
-            spectra = _closed(
-                spectra, len(known), Frame.of(gain, shapes, variations), self._evidence
-            )
+        # A known spectrum keeps its own scale, which closure relies on.
+        compounds[:known] *= norms(outside(self._known, self._smooth))[:, None]
         doubts = self._doubts(compounds, variances)
         return Answer(
-            spectra=spectra,
-            background=shapes,
-            variations=variations,
-            gain=gain,
-            directions=np.vstack((rows[kept], glow, known)),
-            rotation=np.concatenate((np.zeros(len(known)), doubts[chosen])),
+            spectra=np.maximum(np.vstack((compounds[:known], compounds[chosen])), 0.0),
+            background=np.vstack(background),
+            variations=np.vstack(variations),
+            gain=np.sqrt(self._noise.mean() / self._noise),
+            directions=np.vstack((rows[kept], glow, self._known)),
+            rotation=np.concatenate((np.zeros(known), doubts[chosen])),
             surplus=len(surplus) > 0,
         )
 
-    def _sort(self) -> None:
-        directions, known = self._directions, len(self._known)
-        self._turn, spectra = rotate(
-            self._bands, directions.scores, self._weights, self._smooth, directions.known
-        )
-        probes = np.linalg.inv(self._turn).T
-        self._floored_directions = probes.T @ spectra
+    def _sorted(self) -> tuple[Rows, float]:
+        """What the data show without the known spectra, and the width of a typical band."""
+        directions, measured = self._directions, self._directions.measured
+        if not measured.any():
+            return Rows(np.eye(0), np.zeros(0, dtype=int)), 1.0
+        bands, scores = self._bands[measured], directions.scores[:, measured]
+        turn, spectra = rotate(bands, scores, self._weights, self._smooth)
+        probes = np.linalg.inv(turn).T
         parts = Parts(
             floored=spectra,
-            bands=self._turn @ self._bands,
-            band_shares=self._band_shares(),
-            noise=np.sqrt(np.outer(self._turn**2 @ directions.measured, self._noise)),
-            amounts=directions.scores @ probes.T,
-            amount_noise=norms(probes / directions.strengths),
+            bands=turn @ bands,
+            band_shares=norms(turn @ bands) / norms(turn @ directions.spectra[measured]),
+            noise=np.outer(norms(turn), np.sqrt(self._noise)),
+            amounts=scores @ probes.T,
+            amount_noise=norms(probes / directions.strengths[measured]),
             levels=self._evidence.levels,
             weights=self._evidence.weights,
         )
-        sorting = sort_parts(parts, known)
-        rows, self._owners = merged(parts, sorting, known)
-        self._rays = len(rows) - 1 - np.arange(len(sorting.rays))
-        turn = rows @ self._turn
-        self._turn, self._band_width = turn / norms(turn @ self._bands)[:, None], sorting.band_width
+        sorting = sort_parts(parts)
+        rows = merged(parts, sorting)
+        return replace(rows, turn=rows.turn @ turn), sorting.band_width
 
     def _band_shares(self) -> Floats:
         return norms(self._turn @ self._bands) / norms(self._turn @ self._directions.spectra)
@@ -234,6 +210,10 @@ class _Solve:
         facets = find_facets(
             directions.scores, directions.strengths, self._weights, probes, allowed
         )
+        lowered = None
+        if not whole:
+            rows = floored(self._turn @ directions.spectra, self._smooth, self._band_width)
+            lowered = probes.T @ rows
         purifier = Purifier(
             directions.spectra,
             self._bands,
@@ -242,10 +222,10 @@ class _Solve:
             directions.scores,
             self._weights,
             self._band_width,
-            None if whole else self._floored_directions,
+            lowered,
         )
         noise = np.sqrt(self._turn**2 @ directions.measured * self._noise.sum())
-        foreign = ripples[noise[ripples] < _NOISY]
+        foreign = np.flatnonzero(ripples & (noise < _NOISY))
         self._turn, variances = purifier.purify(self._turn, facets, known, foreign)
         return facets, variances
 
@@ -257,14 +237,18 @@ class _Solve:
         # Beside one shape, such as an offset, a compound keeps its own smooth part. Beside a
         # background that changes its shape, the two cannot be told apart.
         under = glow if len(glow) < 2 else self._smooth
-        compounds = np.vstack(
-            (compounds[:known], floored(compounds[known:], under, self._band_width))
-        )
-        whole = np.vstack((self._known, compounds[known:]))
-        broad = norms(outside(whole, self._smooth)) < _BROAD * norms(whole)
+        given = self._known / norms(outside(self._known, self._smooth))[:, None]
+        compounds = np.vstack((given, compounds[known:]))
+        # A known spectrum's own fluorescence goes with the sample's, unless it is all broad bands.
+        lowered = np.arange(len(compounds)) >= known
+        if known and len(glow) >= 2:
+            widths = band_widths(outside(given, self._smooth))
+            lowered[:known] = widths < _WIDER * self._band_width
+        compounds[lowered] = floored(compounds[lowered], under, self._band_width)
+        broad = norms(outside(compounds, self._smooth)) < _BROAD * norms(compounds)
         for k in known + np.flatnonzero(~broad[known:]):
             if facets and (open_ := broad & (facets.support[:, k] < _SUPPORTED)).any():
-                shapes = np.vstack((whole[open_], under))
+                shapes = np.vstack((compounds[open_], under))
                 compounds[k] = floored(compounds[k : k + 1], shapes, self._band_width)[0]
         return compounds, broad
 
@@ -275,12 +259,11 @@ class _Solve:
         order = known + np.lexsort((-strengths, broad[known:]))
         return order[: self._options.limit - known], order[self._options.limit - known :]
 
-    def _misfits(self, compounds: Floats) -> Floats:
-        """How the sample's version of each known compound differs from the spectrum given."""
+    def _misfits(self, seen: Floats, fitted: Floats) -> Floats:
+        """What the known compounds, as `seen` in the sample, hold beyond the `fitted` rows."""
         known, gain = self._known, self._noise**-0.5
-        seen, sizes = compounds[: len(known)], norms(outside(known, self._smooth))[:, None]
-        fitted = orthonormal_rows(np.vstack((known / sizes, compounds[len(known) :])) * gain)
-        misfits = outside(seen * gain, fitted) / gain
+        weighted = fitted * gain / norms(fitted * gain)[:, None]
+        misfits = outside(seen * gain, orthonormal_rows(weighted)) / gain
         energies = self._amounts()[: len(known)] ** 2 @ self._evidence.weights
         clear = energies * norms(misfits * gain) ** 2 > 2 * len(gain)
         return np.asarray(misfits[clear & ~self._directions.unseen])
