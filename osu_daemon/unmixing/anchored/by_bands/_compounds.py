@@ -44,6 +44,7 @@ class Parts:
         floored: Their spectra with the floor at zero [r, L].
         bands: The same without any smooth part.
         band_shares: The share of each one's length that is not smooth [r].
+        sunken: Those whose smooth part is their own, and lies below zero [r].
         noise: The standard errors of `floored` [r, L].
         amounts: In the sample, over each spectrum's noise level [n, r].
         amount_noise: The standard errors of those [r].
@@ -54,6 +55,7 @@ class Parts:
     floored: Floats
     bands: Floats
     band_shares: Floats
+    sunken: np.ndarray
     noise: Floats
     amounts: Floats
     amount_noise: Floats
@@ -107,7 +109,9 @@ def sort_parts(parts: Parts) -> Sorting:
         ripple = parts.band_shares[k] < RIPPLE
         fills_axis = (weak or ripple) and crowding > _CROWDED
         faint = ripple or _above_noise(parts, k) < _CLEAR
-        if fills_axis or (faint and likeness.skewness(k) < _UPRIGHT):
+        # What the smooth shapes leave of a substrate's broad bands may look upright either way up.
+        upside_down = (faint and likeness.skewness(k) < _UPRIGHT) or (ripple and parts.sunken[k])
+        if fills_axis or upside_down:
             sorting.others.append(k)
         elif evidence > VARIANT and not _is_rare(parts, k):
             host.append(k)

@@ -35,6 +35,7 @@ class Directions:
         known: The known spectra's coordinates [J, r].
         unseen: Which known spectra the data's own directions did not hold [J].
         glow: The smooth variation that the scores leave over [R, L].
+        whole: Whether the directions were found in whole spectra, smooth parts and all.
     """
 
     spectra: Floats
@@ -44,6 +45,7 @@ class Directions:
     known: Floats
     unseen: np.ndarray
     glow: Floats
+    whole: bool
 
 
 def find_directions(
@@ -66,7 +68,9 @@ def find_directions(
     weighted_smooth = orthonormal_rows(smooth * gain)
     turn, rows = principal(evidence.sketch * gain)
     clear = _clear(rows, count, most, held)
-    if has_background or len(clear) > most or not _all_have_bands(rows[clear], weighted_smooth):
+    whole = not has_background and len(clear) <= most
+    whole = whole and _all_have_bands(rows[clear], weighted_smooth)
+    if not whole:
         turn, rows = principal(outside(evidence.sketch * gain, weighted_smooth))
         clear = _clear(rows, count, most, held)[:most]
     strengths = norms(rows[clear])
@@ -80,6 +84,7 @@ def find_directions(
         known=np.zeros((0, len(clear))),
         unseen=np.zeros(0, dtype=bool),
         glow=rest @ weighted_smooth.T @ weighted_smooth / gain,
+        whole=whole,
     )
     for spectrum in known:
         directions = _holding(directions, spectrum, evidence, gain, weighted_smooth)

@@ -53,6 +53,8 @@ _SUPPORTED = 0.05
 _NOISY = 0.3
 # The share of a compound's own variation by which its mean spectrum may be off.
 _VARIATION_DOUBT = 0.3
+# The same for its smooth part, where that had to be told from a background by its floor.
+_FLOOR_DOUBT = 0.04
 # With closure, the smallest simplex knows one thing more than the bands do. So it is the sharper,
 # given at least so many spectra that hold nothing but compounds and reach every facet this densely.
 _FOR_SIMPLEX, _REACHED = 300, 0.2
@@ -149,7 +151,7 @@ class _Solve:
         )
         # A known spectrum keeps its own scale, which closure relies on.
         compounds[:known] *= norms(outside(self._known, self._smooth))[:, None]
-        doubts = self._doubts(compounds, variances)
+        doubts = self._doubts(compounds, variances, floors=len(glow) > 1)
         return Answer(
             spectra=np.maximum(np.vstack((compounds[:known], compounds[chosen])), 0.0),
             background=np.vstack(background),
@@ -168,10 +170,12 @@ class _Solve:
         bands, scores = self._bands[measured], directions.scores[:, measured]
         turn, spectra = rotate(bands, scores, self._weights, self._smooth)
         probes = np.linalg.inv(turn).T
+        whole = turn @ directions.spectra[measured]
         parts = Parts(
             floored=spectra,
             bands=turn @ bands,
-            band_shares=norms(turn @ bands) / norms(turn @ directions.spectra[measured]),
+            band_shares=norms(turn @ bands) / norms(whole),
+            sunken=directions.whole & (whole.sum(axis=1) < 0),
             noise=np.outer(norms(turn), np.sqrt(self._noise)),
             amounts=scores @ probes.T,
             amount_noise=norms(probes / directions.strengths[measured]),
@@ -268,8 +272,8 @@ class _Solve:
         clear = energies * norms(misfits * gain) ** 2 > 2 * len(gain)
         return np.asarray(misfits[clear & ~self._directions.unseen])
 
-    def _doubts(self, compounds: Floats, variances: Floats) -> Floats:
-        """From the others' multiples, the compound's own variation, and what lies below zero."""
+    def _doubts(self, compounds: Floats, variances: Floats, floors: bool) -> Floats:
+        """From the others' multiples, a compound's variation, its floor, and what is below zero."""
         count = self._count
         units = self._turn @ self._bands
         units /= norms(units)[:, None]
@@ -278,5 +282,8 @@ class _Solve:
         for k in range(count):
             varying = energies[count:][self._owners[count:] == k].sum()
             squares[k] += _VARIATION_DOUBT**2 * varying / energies[k]
+        squares += (
+            floors * (_FLOOR_DOUBT * norms(compounds @ self._smooth.T) / norms(compounds)) ** 2
+        )
         squares += (norms(np.minimum(compounds, 0.0)) / norms(compounds)) ** 2
         return np.asarray(np.degrees(np.arctan(np.sqrt(squares))))
