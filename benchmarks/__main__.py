@@ -4,7 +4,18 @@ import argparse
 import os
 from pathlib import Path
 
-PARTS = ("accuracy", "ablation", "coverage", "speed", "scaling", "startup", "stream", "memory")
+PARTS = (
+    "mixtures",
+    "figures",
+    "accuracy",
+    "ablation",
+    "coverage",
+    "speed",
+    "scaling",
+    "startup",
+    "stream",
+    "memory",
+)
 
 
 def main() -> None:
@@ -13,13 +24,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--map", type=Path, help="a measured map, for the reconstruction error")
     parser.add_argument("-k", type=int, default=4, help="that map's number of components")
+    parser.add_argument("--mixtures", type=Path, help="a folder of measured mixtures with a truth")
     parser.add_argument("--plots", type=Path, help="a folder for the plots")
     arguments = parser.parse_args()
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
-    from benchmarks import ablation, accuracy, reading, speed, stream
+    from benchmarks import ablation, accuracy, figures, mixtures, reading, speed, stream
 
     jobs = {
+        "mixtures": lambda: mixtures.run(arguments.mixtures) if arguments.mixtures else None,
+        "figures": lambda: figures.draw(arguments.plots) if arguments.plots else None,
         "accuracy": lambda: accuracy.run(
             arguments.seeds, arguments.map, arguments.k, arguments.plots
         ),

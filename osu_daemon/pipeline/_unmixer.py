@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from osu_daemon.pipeline._pipeline import Pipeline, too_short
 from osu_daemon.pipeline._references import load_references
-from osu_daemon.unmixing._checks import blank_channels, checked
+from osu_daemon.unmixing._checks import blank_channels, checked, checked_block
 from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import Floats, Result, UnmixingError
 
@@ -134,13 +134,12 @@ class Unmixer:
 
     def update(self, spectrum: ArrayLike) -> Result | None:
         """Learn from a spectrum [L] and return its result, or None during the warm-up."""
-        values = checked(spectrum, self._options.least, self._channels, self._blanks)
-        pipeline = self._pipeline or self._begin(len(values))
-        if self._blanks is True:
-            self._blanks = blank_channels(values)
-        results = pipeline.measure(values)
-        pipeline.learn()
-        return results[-1] if results else None
+        return self._update(checked(spectrum, self._options.least, self._channels, self._blanks))
+
+    def update_many(self, spectra: ArrayLike) -> list[Result | None]:
+        """`update` for each row of spectra [N, L]. If one is refused, none is learned."""
+        rows = checked_block(spectra, self._options.least, self._channels, self._blanks)
+        return [self._update(values) for values in rows]
 
     def solve(self, spectrum: ArrayLike) -> Result:
         """The result of a spectrum [L] under the current pure spectra, without learning from it."""
@@ -152,6 +151,14 @@ class Unmixer:
         if self._pipeline is None:
             raise too_short(0, self._options.least)
         self._pipeline.finish()
+
+    def _update(self, values: Floats) -> Result | None:
+        pipeline = self._pipeline or self._begin(len(values))
+        if self._blanks is True:
+            self._blanks = blank_channels(values)
+        results = pipeline.measure(values)
+        pipeline.learn()
+        return results[-1] if results else None
 
     def _begin(self, channels: int) -> Pipeline:
         self._pipeline = Pipeline(self._options, channels, self._axis, self._references)

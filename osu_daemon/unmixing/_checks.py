@@ -40,6 +40,26 @@ def checked(
     return values
 
 
+def checked_block(
+    spectra: ArrayLike, components: int, channels: int | None, blanks: np.ndarray | bool
+) -> list[Floats]:
+    """`checked` for each row of a block [N, L]. The error names the row."""
+    try:
+        given = np.asarray(spectra)
+    except (TypeError, ValueError):
+        raise UnmixingError("a block must hold spectra of one length") from None
+    if given.ndim != 2:
+        raise UnmixingError(f"expected a block of shape (spectra, channels), not {given.shape}")
+    rows: list[Floats] = []
+    try:
+        for spectrum in given:
+            rows.append(checked(spectrum, components, channels, blanks))
+            blanks = blank_channels(rows[0]) if blanks is True else blanks
+    except UnmixingError as error:
+        raise UnmixingError(f"row {len(rows)}: {error}") from None
+    return rows
+
+
 def blank_channels(first: Floats | None) -> np.ndarray | bool:
     """Where a run may have NaN: where its `first` spectrum had, as detectors mark their gaps."""
     return True if first is None else np.isnan(first)

@@ -55,14 +55,22 @@ def generate(
     fluorescence: Annotated[
         float, Option(min=0, max=1000, callback=_finite, help="Background area over Raman area.")
     ] = 0.0,
+    trouble: Annotated[
+        list[str] | None, Option(help="Such as drift, burnt-spot or hot-pixel. May be repeated.")
+    ] = None,
     force: Force = False,
 ) -> None:
     """Write a simulated recording with its truth."""
     from osu_daemon.files._write import check_target, write
     from osu_sim import _scenes
+    from osu_sim._troubles import TROUBLES
 
+    if unknown := set(trouble or ()) - set(TROUBLES):
+        raise BadParameter(
+            f"there is no trouble {unknown.pop()!r}; there are {', '.join(TROUBLES)}"
+        )
     check_target(out, force, [".npz"])
-    made = _scenes.generate(scene, seed, count, spikes, fluorescence)
+    made = _scenes.generate(scene, seed, count, spikes, fluorescence, trouble or ())
     write(out, made.arrays(), force)
     flags = f"-k {len(made.reference)}{' --closure' if made.closure else ''}"
     print(f"Wrote {len(made.scale)} spectra to {out}. Unmix them with {flags}")

@@ -37,6 +37,10 @@ REACTION: Mapping[str, Bands] = {
     "product": [(380, 18, 0.5), (640, 16, 0.8), (845, 18, 0.7), (1115, 20, 0.3), (1735, 24, 0.4)],
 }
 
+TRACE: Mapping[str, Bands] = {
+    "trace": [(555, 12, 0.6), (790, 10, 1.0), (925, 14, 0.5), (1240, 16, 0.7), (1330, 14, 0.4)],
+}
+
 
 def draw(compounds: Mapping[str, Bands], axis: Floats, lorentzian: float) -> Floats:
     """Pure spectra [K, L] of pseudo-Voigt bands with this Lorentzian share."""

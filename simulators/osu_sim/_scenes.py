@@ -1,7 +1,7 @@
 """Simulated samples that carry their truth. The same seed gives the same scene."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from osu_daemon.files._recording import Recording
 from osu_daemon.files._write import description
 from osu_daemon.unmixing._types import Floats
-from osu_sim import _compounds
+from osu_sim import _compounds, _troubles
 
 _SNR_DB = 20
 # The paper's noise variance, so that its σv² = 1 means the same here.
@@ -22,7 +22,7 @@ _COUNTS = 2e5
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Before noise, spikes and fluorescence, spectra are `scale * concentrations @ reference`."""
+    """Before noise and troubles, spectra are `scale * concentrations @ reference`."""
 
     recording: Recording
     reference: Floats
@@ -33,6 +33,11 @@ class Scene:
     shape: tuple[int, int] | None = None
     spikes: Any = None
     fluorescence: Floats | None = None
+    spoiled: tuple[int, ...] = ()
+    bad_channels: tuple[int, ...] = ()
+
+    def with_spectra(self, spectra: Floats) -> "Scene":
+        return replace(self, recording=replace(self.recording, spectra=spectra))
 
     def arrays(self) -> dict[str, Any]:
         truth = (
@@ -47,6 +52,8 @@ class Scene:
         return {
             "spectra": self.recording.spectra,
             "reference_names": self.names,
+            "spoiled": self.spoiled or None,
+            "bad_channels": self.bad_channels or None,
             **description(self.recording),
             **{name: getattr(self, name) for name in truth},
         }
@@ -151,7 +158,12 @@ _SCENES: dict[str, tuple[_Maker, _Noise, int]] = {
 
 
 def generate(
-    name: str, seed: int = 0, count: int | None = None, spikes: float = 0, fluorescence: float = 0
+    name: str,
+    seed: int = 0,
+    count: int | None = None,
+    spikes: float = 0,
+    fluorescence: float = 0,
+    troubles: Collection[str] = (),
 ) -> Scene:
     """Make a scene.
 
@@ -161,18 +173,26 @@ def generate(
         count: The number of spectra. A map is rounded down to whole lines.
         spikes: The share of spectra that a cosmic ray hits.
         fluorescence: The background's mean area, in multiples of the Raman signal's.
+        troubles: Some of `_troubles.TROUBLES`.
     """
     make, add_noise, usual_count = _SCENES[name]
-    sample, background, noise, rays = np.random.default_rng(seed).spawn(4)
-    scene = make(count or usual_count, sample)
+    sample, background, noise, rays, mishaps = np.random.default_rng(seed).spawn(5)
+
+    def troubled(scene: Scene, kinds: Mapping[str, _troubles.Trouble]) -> Scene:
+        for trouble in (kinds[kind] for kind in kinds if kind in troubles):
+            scene = trouble(scene, mishaps)
+        return scene
+
+    scene = troubled(make(count or usual_count, sample), _troubles.OF_THE_SAMPLE)
     spectra = scene.recording.spectra
     if fluorescence:
         glow = fluorescence * spectra.mean() * _background(spectra.shape, background)
-        scene, spectra = replace(scene, fluorescence=glow), spectra + glow
-    spectra = add_noise(spectra, noise)
+        scene = replace(scene, fluorescence=glow).with_spectra(spectra + glow)
+    scene = troubled(scene, _troubles.OF_ALL_LIGHT)
+    spectra = add_noise(scene.recording.spectra, noise)
     if spikes:
         scene = replace(scene, spikes=_strike(spectra, round(spikes * len(spectra)), rays))
-    return replace(scene, recording=replace(scene.recording, spectra=spectra))
+    return troubled(scene.with_spectra(spectra), _troubles.OF_THE_DETECTOR)
 
 
 def _background(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:

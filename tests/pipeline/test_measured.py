@@ -1,0 +1,35 @@
+"""The default method on measured mixtures with a known answer."""
+
+import numpy as np
+import pytest
+
+from benchmarks.mixtures import measured_sets
+from tests.support import unmixed
+
+
+@pytest.fixture(scope="module")
+def sets(real_data):
+    return dict(measured_sets(real_data))
+
+
+@pytest.mark.parametrize(
+    ("name", "degrees", "correlation"),
+    [("sugars", 3, 0.99), ("amino_acids_bentonite", 10, 0.93), ("broth_785", None, 0.84)],
+)
+def test_spectra_and_amounts_are_the_true_ones(sets, name, degrees, correlation):
+    measured = sets[name]
+    unmixer = unmixed(measured.spectra, None)
+    results = map(unmixer.solve, measured.spectra)
+    amounts = np.array([result.scale * result.concentrations for result in results])
+    assert measured.correlation(amounts[:, unmixer.active]) >= correlation
+    assert degrees is None or measured.angles(unmixer.pure_spectra)[0].mean() < degrees
+
+
+@pytest.mark.parametrize(
+    ("name", "tops"), [("quartz_calcite", [465, 1086]), ("fluorescent_map", [])]
+)
+def test_each_mineral_is_one_component_and_noise_is_none(real_data, name, tops):
+    data = np.load(real_data / f"maps/{name}.npz")
+    unmixer = unmixed(data["spectra"], None)
+    found = data["axis"][unmixer.pure_spectra[unmixer.active].argmax(axis=1)]
+    assert sorted(found) == pytest.approx(tops, abs=5)
