@@ -78,7 +78,7 @@ def measured_sets(folder: Path) -> Iterator[tuple[str, MeasuredSet]]:
         amounts = arrays.get("amounts", arrays.get("concentrations"))
         if (reference is None and amounts is None) or not np.isfinite(spectra).all():
             continue
-        count = np.shape(amounts)[1] if reference is None else len(reference)
+        count = len(np.asarray(amounts).T if reference is None else reference)
         water = np.asarray(arrays.get("reference_names", [""] * count)) == "water"
         if amounts is not None:
             amounts = amounts[:, np.isfinite(amounts).all(axis=0) & ~water]
