@@ -15,6 +15,8 @@ PARTS = (
     "startup",
     "stream",
     "memory",
+    "scanning",
+    "planning",
 )
 
 
@@ -29,7 +31,7 @@ def main() -> None:
     arguments = parser.parse_args()
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
-    from benchmarks import ablation, accuracy, figures, mixtures, reading, speed, stream
+    from benchmarks import ablation, accuracy, figures, mixtures, reading, scanning, speed, stream
 
     jobs = {
         "mixtures": lambda: mixtures.run(arguments.mixtures) if arguments.mixtures else None,
@@ -45,6 +47,8 @@ def main() -> None:
         "stream": stream.against_relay,
         "memory": stream.memory,
         "reading": reading.run,
+        "scanning": lambda: scanning.orders(arguments.plots),
+        "planning": scanning.planning,
     }
     if unknown := set(arguments.parts) - set(jobs):
         parser.error(f"unknown part {unknown.pop()}")

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from osu_daemon.wire._control import Control
     from osu_daemon.wire._messages import Concentrations, PureSpectra, Status
     from osu_daemon.wire._publisher import Publisher
+    from osu_daemon.wire._scanner import Scanner
     from osu_daemon.wire._subscriber import Subscriber
 
 __version__ = VERSION
@@ -28,6 +29,7 @@ __all__ = [
     "PureSpectra",
     "Recording",
     "Result",
+    "Scanner",
     "Status",
     "Subscriber",
     "Unmixer",
@@ -44,6 +46,7 @@ _MODULES = {
     "PureSpectra": "wire._messages",
     "Recording": "files._recording",
     "Result": "unmixing._types",
+    "Scanner": "wire._scanner",
     "Status": "wire._messages",
     "Subscriber": "wire._subscriber",
     "Unmixer": "pipeline._unmixer",

@@ -14,6 +14,7 @@ from osu_daemon.service import _announcements
 from osu_daemon.service._history import WAITING, Historian, Work
 from osu_daemon.service._logging import log
 from osu_daemon.service._roster import Roster
+from osu_daemon.service._scans import Scans
 from osu_daemon.service._states import State
 from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import UnmixingError
@@ -40,6 +41,7 @@ class Commands:
         self._roster = roster
         self._writer = roster.around.writer
         self._historian = Historian(roster)
+        self._scans = Scans(roster, self._historian).commands
         self._commands: dict[bytes, Callable[[_Request], Fields | Work[Fields]]] = {
             b"status": self._status,
             b"finish": self._finish,
@@ -52,10 +54,13 @@ class Commands:
 
     def answer(self, frames: Sequence[bytes]) -> Work[list[bytes]]:
         try:
-            if len(frames) != 2 or frames[0] not in self._commands:
-                names = b", ".join(self._commands).decode()
+            if len(frames) == 2 and frames[0] in self._commands:
+                answer = self._commands[frames[0]](decode(_Request, frames[1]))
+            elif len(frames) == 2 and frames[0] in self._scans:
+                answer = self._scans[frames[0]](frames[1])
+            else:
+                names = b", ".join([*self._commands, *self._scans]).decode()
                 raise WireError(f"expected two frames: one of {names}, then a msgpack map")
-            answer = self._commands[frames[0]](decode(_Request, frames[1]))
             fields = answer if isinstance(answer, dict) else (yield from answer)
             return [b"ok", encode_fields(fields)]
         except (WireError, JournalError, UnmixingError, FileError) as error:

@@ -12,6 +12,7 @@ from osu_daemon.cli._common import (
     File,
     Force,
     InputEndpoint,
+    Out,
     new_app,
     note,
     progress_bar,
@@ -137,6 +138,35 @@ def replay(
 
 
 @app.command()
+@with_flags(hints=HINTS)
+def scan(
+    file: Annotated[Path, Argument(metavar="MAP", help="A recorded map.")],
+    out: Out,
+    fraction: Annotated[
+        float | None, Option(help="The share of the points to measure.", show_default="0.15")
+    ] = None,
+    tolerance: Annotated[
+        float | None, Option(help="Stop once the map's estimated error is under this.")
+    ] = None,
+    columns: Annotated[
+        int | None, Option(min=1, help="The points in a line, if the map has no positions.")
+    ] = None,
+    force: Force = False,
+    *,
+    hints: dict[str, Any],
+) -> None:
+    """Measure only part of a recorded map, guided by a daemon of its own, and fill in the rest."""
+    from osu_daemon.files._write import check_target, write
+    from osu_sim import _stage
+
+    check_target(out, force)
+    stage = _stage.Stage(_stage.with_positions(read_file(file, hints), file, columns))
+    arrays, summary = _stage.scan_with_own_daemon(stage, fraction, tolerance)
+    write(out, arrays, force)
+    print(f"{summary}\nWrote {out}")
+
+
+@app.command()
 def demo(
     scene: Annotated[SceneName, Option(case_sensitive=False)] = "powder",
     rate: Annotated[
@@ -146,13 +176,21 @@ def demo(
     headless: Annotated[bool, Option("--headless", help="Run to the end with no viewer.")] = False,
     seed: Seed = 0,
     count: Count = None,
+    guided: Annotated[
+        bool, Option("--guided", help="Let the daemon choose 15% of a coarse powder's points.")
+    ] = False,
 ) -> None:
     """Run a daemon and a simulated instrument, and compare the result with the truth."""
-    from osu_sim import _demo, _scenes
+    from osu_sim import _demo, _maps, _scenes
 
     usual = 500.0 if headless else 100.0
-    made = _scenes.generate(scene, seed, count, spikes=0.005)
-    _demo.run_demo(made, usual if rate is None else rate, headless)
+    if not guided:
+        made = _scenes.generate(scene, seed, count, spikes=0.005)
+    elif scene == "powder":
+        made = _maps.generate("grains", math.isqrt(count or 10_000), seed)
+    else:
+        raise BadParameter(f"--guided needs a map, and {scene} is none; leave out --scene")
+    _demo.run_demo(made, usual if rate is None else rate, headless, guided)
 
 
 def main() -> None:
