@@ -120,6 +120,9 @@ def _plot(results: dict[tuple[str, str], Floats], path: Path) -> None:
         top.loglog(counts, results[name, "guided"][1], "k:", label="guided, as estimated")
         top.set_title(f"{name}: map error")
         bottom.set_title(f"{name}: pure-spectrum error (degrees)")
+        for panel in (top, bottom):
+            panel.set_xticks(counts, [f"{count:.0f}" for count in counts])
+            panel.set_xticks([], minor=True)
         bottom.set_xlabel(f"points measured, of {_SIDE**2:,}")
     sheet.legend(*top.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     sheet.savefig(path, dpi=80)

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from osu_daemon.scanning import _spread
 from osu_daemon.scanning._grid import Grid, Indices, ScanError
+from osu_daemon.scanning._spread import Net
 
 # The name that a plan is stored under with its run, and the version of what is stored.
 STORED_AS, _FORMAT = "scan", 1
@@ -54,9 +54,8 @@ class Plan:
         self.budget = max(math.floor(round(self.fraction * grid.count, 6)), 1)
         exploring = min(max(int(EXPLORING_SHARE * self.budget), _FIRST_BATCH), self.budget)
         self.coarse = min(exploring, _MOST_COARSE)
-        self._net = columns, rows = _spread.net(grid, exploring)
-        sides = (np.abs(np.diff(one)).max(initial=0) for one in (grid.xs[columns], grid.ys[rows]))
-        self.grain = math.hypot(*sides)
+        self._net = Net(grid, exploring)
+        self.grain = self._net.diagonal
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
@@ -71,7 +70,7 @@ class Plan:
     @cached_property
     def spread(self) -> Indices:
         """Every point of the mask, in an order of which any beginning is even."""
-        return _spread.spread(self.grid, *self._net)
+        return self._net.spread()
 
     def batch_size(self, taken: int) -> int:
         """Coarse batches double, so that a scan that is cut short has seen all of the sample."""
