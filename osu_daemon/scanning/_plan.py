@@ -23,6 +23,9 @@ EXPLORING_SHARE = 0.25
 _FIRST_BATCH = 30
 # Guidance starts after so many points at the latest.
 _MOST_COARSE = 1000
+# A tolerance may be met long before the budget is spent. It is first looked at after this share
+# of the grid, but never on so few points that they may agree by chance.
+_SHARE_FOR_TOLERANCE, _FEWEST_FOR_TOLERANCE = 0.04, 100
 # A guided batch adds this share to the points so far. Smaller batches learn sooner from each
 # other, but each one is a tour of the whole sample.
 _GROWTH = 0.12
@@ -54,6 +57,9 @@ class Plan:
         self.budget = max(math.floor(round(self.fraction * grid.count, 6)), 1)
         exploring = min(max(int(EXPLORING_SHARE * self.budget), _FIRST_BATCH), self.budget)
         self.coarse = min(exploring, _MOST_COARSE)
+        if self.tolerance:
+            enough = max(min(self.coarse, _SHARE_FOR_TOLERANCE * grid.count), _FEWEST_FOR_TOLERANCE)
+            self.coarse = min(int(enough), self.budget)
         self._net = Net(grid, exploring)
         self.grain = self._net.diagonal
 

@@ -108,7 +108,7 @@ def summary(scanner: Scanner) -> str:
     if error is not None:
         lines.append(f"Estimated error of the filled map: {error:.3f} of its standard deviation")
     if raster:
-        lines.append(f"Travel: {scanner.travel:.4g}, {scanner.travel / raster:.2f} of a raster's")
+        lines.append(f"Travel: {scanner.travel:.6g}, {scanner.travel / raster:.2f} of a raster's")
     return "\n".join(lines)
 
 
