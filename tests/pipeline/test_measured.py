@@ -14,7 +14,12 @@ def sets(real_data):
 
 @pytest.mark.parametrize(
     ("name", "degrees", "correlation"),
-    [("sugars", 3, 0.99), ("amino_acids_bentonite", 10, 0.93), ("broth_785", None, 0.84)],
+    [
+        ("sugars", 3, 0.99),
+        ("amino_acids_bentonite", 10, 0.93),
+        ("anions_aqueous", 15, 0.97),
+        ("broth_785", None, 0.84),
+    ],
 )
 def test_spectra_and_amounts_are_the_true_ones(sets, name, degrees, correlation):
     measured = sets[name]

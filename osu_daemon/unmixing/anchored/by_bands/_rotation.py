@@ -41,6 +41,8 @@ _ROUNDING = 0.03
 _UPSIDE_DOWN, _SURELY_UPRIGHT = 1.5, 1.0
 # With fewer spectra than this, so many of the least skewed parts are tried upside down.
 _FEW_SPECTRA, _MOST_FLIPS = 200, 2
+# Either way up often costs the same to within about 1, so skewness counts this much in the choice.
+_FOR_SKEWNESS = 4.0
 _START_STEPS = 20
 # L-BFGS stops after three steps in a row that gain less than this for each part.
 _LEAST_GAIN, _MOST_STEPS, _REMEMBERED_STEPS = 2e-4, 80, 7
@@ -72,6 +74,10 @@ def rotate(bands: Floats, scores: Floats, weights: Floats, smooth: Floats) -> tu
         value, change, parts = _descend(cost, parts * scales, amounts / scales)
         return value, change @ (turn * scales), parts
 
+    def judged(end: tuple[float, Floats, Floats]) -> float:
+        uprightness = np.minimum(_skewness(end[1] @ bands), _SURELY_UPRIGHT).sum()
+        return float(end[0] - _FOR_SKEWNESS * uprightness)
+
     turn = _most_skewed(bands)
     start = through(_FIRST, turn, turn @ bands)[1:]
     ways = _WAYS if len(turn) >= _MANY_PARTS else _WAYS[:1]
@@ -84,7 +90,7 @@ def rotate(bands: Floats, scores: Floats, weights: Floats, smooth: Floats) -> tu
             if skewness[k] < _SURELY_UPRIGHT:
                 signs = np.where(np.arange(len(turn)) == k, -1.0, 1.0)[:, None]
                 flipped = through(_WAYS[0], signs * best[1], signs * best[2], False)
-                best = min(best, through(_LAST, *flipped[1:]), key=lambda end: end[0])
+                best = min(best, through(_LAST, *flipped[1:]), key=judged)
     return best[1:]
 
 
