@@ -3,11 +3,11 @@
 import multiprocessing
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import cycle
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -16,12 +16,30 @@ import zmq
 
 from benchmarks import tables
 from osu_daemon import Control, Publisher
+from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats
 from osu_sim._process import OsuProcess
 from osu_sim._replay import paced
 
 _ROUNDS = 3
 _PROCESSES = multiprocessing.get_context("spawn")
+_TIMED = 6000
+_LATENCY_HEADER = ["", "median ms", "p99 ms", "slowest ms", "% over 5 ms"]
+
+Middle = AbstractContextManager[dict[str, str]]
+
+
+class Shape(NamedTuple):
+    """What the instrument sends. With a `block`, that many spectra are in each message."""
+
+    compounds: int = 5
+    channels: int = 1024
+    block: int = 0
+
+    @property
+    def warmup(self) -> int:
+        """These spectra wait for the first model by design."""
+        return Options(components=self.compounds).warmup_length
 
 
 def made_up_spectra(count: int, components: int = 5, channels: int = 1024) -> Floats:
@@ -44,7 +62,7 @@ def daemon(*arguments: str, **options: Any) -> Iterator[OsuProcess]:
     ]
     with (
         TemporaryDirectory() as folder,
-        OsuProcess("serve", "-k", "5", "--data-dir", folder, *places, *arguments, **options) as one,
+        OsuProcess("serve", "--data-dir", folder, *places, *arguments, **options) as one,
     ):
         yield one
 
@@ -78,73 +96,99 @@ def _unmixed(*arguments: str) -> Iterator[dict[str, str]]:
         yield process.endpoints
 
 
-def _instrument(endpoint: str, count: int, rate: float, results: Any) -> None:
-    arrays = [
-        {"dtype": "<f4", "shape": [1024], "data": spectrum.astype("<f4").tobytes()}
-        for spectrum in made_up_spectra(min(count, 20_000))
-    ]
+def _instrument(endpoint: str, count: int, rate: float, shape: Shape, results: Any) -> None:
+    spectra = made_up_spectra(min(count, 20_000), shape.compounds, shape.channels).astype("<f4")
+    if shape.block:
+        spectra = spectra.reshape(-1, shape.block, shape.channels)
+    arrays = [{"dtype": "<f4", "shape": one.shape, "data": one.tobytes()} for one in spectra]
+    topic = b"block_of_spectra" if shape.block else b"spectrum"
     with zmq.Context() as context, context.socket(zmq.XPUB) as outlet:
         outlet.setsockopt(zmq.XPUB_NODROP, 1)
         outlet.bind(endpoint)
         outlet.recv()
         sent = []
-        for seq, array in zip(paced(range(count), rate), cycle(arrays)):
+        for seq, array in zip(paced(range(0, count, shape.block or 1), rate), cycle(arrays)):
             payload = msgpack.packb({"seq": seq, "intensity": array})
             sent.append(time.perf_counter())
-            outlet.send_multipart([b"spectrum", payload])
+            outlet.send_multipart([topic, payload])
         results.put(sent)
 
 
-def _pass_through(middle: AbstractContextManager[dict[str, str]], count: int, rate: float) -> Any:
-    """When each spectrum was sent and when its answer came, and the daemon's last status."""
+def _pass_through(middle: Middle, count: int, rate: float, shape: Shape) -> tuple[Floats, Floats]:
+    """When each message was sent, and when each answer came. Nothing may be degraded or lost."""
     with middle as places, zmq.Context() as context, context.socket(zmq.SUB) as inlet:
         inlet.setsockopt(zmq.RCVHWM, 0)
         inlet.setsockopt(zmq.RCVTIMEO, 30_000)
         inlet.connect(places["output"])
-        inlet.subscribe(b"concentrations")
+        inlet.subscribe(b"block_of_concentrations" if shape.block else b"concentrations")
         results = _PROCESSES.Queue()
         sender = _PROCESSES.Process(
-            target=_instrument, args=(places["input"], count, rate, results)
+            target=_instrument, args=(places["input"], count, rate, shape, results)
         )
         sender.start()
-        arrived = []
-        for _ in range(count):
-            inlet.recv_multipart()
-            arrived.append(time.perf_counter())
-        sent, status = results.get(), None
+        arrived: list[float] = []
+        while len(arrived) < count:
+            payload = inlet.recv_multipart()[1]
+            answers = len(msgpack.unpackb(payload)["seq"]) if shape.block else 1
+            arrived += [time.perf_counter()] * answers
+        sent = results.get()
         sender.join()
         if "control" in places:
             with Control(places["control"]) as control:
                 status = control.status()
-    return np.array(sent), np.array(arrived), status
+            assert (status.processed, status.degraded) == (count, 0)
+    return np.array(sent), np.array(arrived)
 
 
-def against_relay() -> None:
-    figures: dict[str, list[list[float]]] = {"bare relay": [], "daemon, journal on": []}
-    for _ in range(_ROUNDS):
-        middles = [(_relayed(), _relayed()), (_unmixed(), _unmixed("--no-degrade"))]
-        for rounds, (for_latency, for_rate) in zip(figures.values(), middles, strict=True):
-            sent, arrived, status = _pass_through(for_latency, 15_000, 1000)
-            assert not (status and status.degraded)
-            # The warm-up waits for its model by design.
-            latencies = 1000 * (arrived - sent)[30:]
-            sent, arrived, _ = _pass_through(for_rate, 60_000, 0)
-            rate = len(sent) / (arrived[-1] - sent[0])
-            rounds.append([*np.percentile(latencies, [50, 99]), 100 * np.mean(latencies > 5), rate])
-    relay, ours = (np.median(rounds, axis=0) for rounds in figures.values())
+def _latency(middle: Middle, shape: Shape, rate: float = 1000) -> list[float]:
+    """The median, p99 and slowest in ms, and the percentage over 5 ms, after the warm-up."""
+    sent, arrived = _pass_through(middle, shape.warmup + _TIMED, rate, shape)
+    latencies = 1000 * (arrived - sent)[shape.warmup :]
+    return [*np.percentile(latencies, [50, 99, 100]), 100 * float(np.mean(latencies > 5))]
+
+
+def _rate(middle: Middle, shape: Shape) -> float:
+    sent, arrived = _pass_through(middle, 60_000, 0, shape)
+    return float(len(arrived) / (arrived[-1] - sent[0]))
+
+
+def latency() -> None:
+    cases: dict[str, Callable[[], list[float]]] = {
+        "bare relay": lambda: _latency(_relayed(), Shape()),
+        "daemon": lambda: _latency(_unmixed("-k", "5"), Shape()),
+        "no K given": lambda: _latency(_unmixed(), Shape()),
+    }
+    rounds = [[case() for case in cases.values()] for _ in range(_ROUNDS)]
+    rows = [[name, *row] for name, row in zip(cases, np.median(rounds, axis=0), strict=True)]
+    tables.show("Instrument to subscriber at 1000/s, L = 1024, K = 5", _LATENCY_HEADER, rows)
+
+
+def slowest() -> None:
+    many, long = Shape(compounds=16), Shape(channels=4096)
     rows = [
-        [name, *one[:3], f"{one[3]:,.0f}"] for name, one in zip(figures, (relay, ours), strict=True)
+        ["16 compounds", *_latency(_unmixed("-k", "16", "--no-degrade"), many)],
+        ["L = 4096", *_latency(_unmixed("-k", "5"), long)],
     ]
-    rows.append(["ratio", ours[0] / relay[0], ours[1] / relay[1], "", ours[3] / relay[3]])
-    header = ["", "median ms at 1000/s", "p99 ms", "% over 5 ms", "spectra/s flat out"]
-    tables.show("Instrument to subscriber at L = 1024, K = 5", header, rows)
+    tables.show("The same in harder cases", _LATENCY_HEADER, rows)
+
+
+def rate() -> None:
+    flags = ("-k", "5", "--no-degrade")
+    cases: dict[str, Callable[[], float]] = {
+        "bare relay": lambda: _rate(_relayed(), Shape()),
+        "a message for each spectrum": lambda: _rate(_unmixed(*flags), Shape()),
+        "blocks of 100": lambda: _rate(_unmixed(*flags), Shape(block=100)),
+    }
+    rates = np.median([[case() for case in cases.values()] for _ in range(_ROUNDS)], axis=0)
+    rows = [[name, f"{one:,.0f}", one / rates[0]] for name, one in zip(cases, rates, strict=True)]
+    tables.show("Flat out at L = 1024, K = 5", ["", "spectra/s", "of the relay's"], rows)
 
 
 def memory() -> None:
     """The instrument stays at most 2000 spectra ahead, as a real one would."""
     spectra, rows, times = made_up_spectra(20_000), [], []
     with (
-        daemon("--no-degrade") as process,
+        daemon("-k", "5", "--no-degrade") as process,
         Publisher(process.endpoints["input"]) as publisher,
         Control(process.endpoints["control"]) as control,
     ):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from osu_daemon.files._recording import FileError, Recording
     from osu_daemon.pipeline._unmixer import Unmixer
     from osu_daemon.unmixing._types import Result, UnmixingError
+    from osu_daemon.wire._blocks import ConcentrationsBlock
     from osu_daemon.wire._codec import WireError
     from osu_daemon.wire._control import Control
     from osu_daemon.wire._messages import Concentrations, PureSpectra, Status
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = VERSION
 __all__ = [
     "Concentrations",
+    "ConcentrationsBlock",
     "Control",
     "FileError",
     "Publisher",
@@ -40,6 +42,7 @@ __all__ = [
 
 _MODULES = {
     "Concentrations": "wire._messages",
+    "ConcentrationsBlock": "wire._blocks",
     "Control": "wire._control",
     "FileError": "files._recording",
     "Publisher": "wire._publisher",

@@ -106,7 +106,7 @@ def _as_json(message: "Output") -> str:
 
 
 def _as_text(message: "Output") -> str:
-    from osu_daemon import Concentrations, Status
+    from osu_daemon import Concentrations, PureSpectra, Status
 
     if isinstance(message, Status):
         return f"status          {describe(message)}"
@@ -117,6 +117,7 @@ def _as_text(message: "Output") -> str:
             f"residual {message.residual:.3f}  {message.latency_ms:.2f} ms "
             + " ".join(message.flags)
         )
+    assert isinstance(message, PureSpectra)
     bands = "; ".join(
         f"{name} peaks at {message.axis[spectrum.argmax()]:.5g}"
         for name, spectrum in zip(message.names, message.spectra, strict=True)

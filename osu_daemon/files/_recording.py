@@ -175,12 +175,13 @@ def usable_rows(spectra: Floats) -> NDArray[np.bool_]:
     return np.asarray(lit & (there | np.isnan(spectra)[lit].all(axis=0)).all(axis=1))
 
 
-def send_row(send: Callable[..., object], source: Recording, row: int) -> None:
-    """Give `Publisher.send` a spectrum with its position and time."""
-    send(
-        source.spectra[row],
-        position=None if source.positions is None else source.positions[row],
-        time=None if source.times is None else source.times[row],
+def send_rows(send_many: Callable[..., object], source: Recording, rows: Iterable[int]) -> None:
+    """Give `Publisher.send_many` spectra with their positions and times."""
+    chosen = list(rows)
+    send_many(
+        source.spectra[chosen],
+        positions=None if source.positions is None else source.positions[chosen],
+        times=None if source.times is None else source.times[chosen],
     )
 
 

@@ -97,6 +97,16 @@ class Pipeline:
         return self._model
 
     @property
+    def starts_next(self) -> bool:
+        """Whether the next spectrum ends the warm-up."""
+        return self._model is None and len(self._warmup) + 1 >= self.options.warmup_length
+
+    @property
+    def waiting(self) -> bool:
+        """Whether `measure` would have to wait for an anchor."""
+        return isinstance(self._model, AnchoredModel) and self._model.waiting
+
+    @property
     def settled(self) -> bool:
         return self.ready and self._settling.settled
 
@@ -140,8 +150,10 @@ class Pipeline:
         model = self._model
         self._count += 1
         if model is None:
-            self._warmup.append(spectrum)
-            return self._start() if len(self._warmup) >= self.options.warmup_length else []
+            starts = self.starts_next
+            self._warmup = [*self._warmup, spectrum]  # a copy of the pipeline shares the old list
+            return self._start() if starts else []
+        model.catch_up()
         signal = self._prepare(spectrum, remember=True)
         if self._despiker:
             self._despiker.directions = model.directions
@@ -159,6 +171,24 @@ class Pipeline:
             model.learn(spectrum, fit or model.fit(spectrum), novel, effort)
             if self._settling.tick(novel):
                 self._settling.look(model.pure_spectra, novel)
+
+    def preview(self, spectrum: Floats) -> Result:
+        """The result of a spectrum that will be measured later. Nothing is learned from it yet."""
+        model, signal = self.model, self._clean(spectrum)
+        if signal.unsaturated is not None:
+            return _result(
+                model.fit(signal.values, model.frame.on(signal.unsaturated)), signal.flags
+            )
+        fit = model.fit(signal.values)
+        novel = self._novelty.is_novel(fit.unexplained, fit.norm)
+        return _result(fit, signal.flags + ("novel",) * novel)
+
+    def wind_up(self) -> bool:
+        """Work towards `finish` without waiting, and say whether that is now quick."""
+        if isinstance(self._model, AnchoredModel):
+            self._model.wind_up()
+            return not self._model.busy
+        return True
 
     def finish(self) -> list[Result]:
         """End the run, and return the results still owed."""
@@ -284,6 +314,7 @@ class Pipeline:
         learned = {id(signal) for signal, alone in zip(first, lone, strict=True) if not alone}
         for count, signal in enumerate(signals, 1):
             if id(signal) not in learned:
+                model.catch_up()
                 self._consider(replace(signal), count)
                 self.learn()
         model.finish()
@@ -318,16 +349,17 @@ def _result(fit: Fit, flags: tuple[str, ...]) -> Result:
     return Result(fit.shares, fit.scale, residual, flags, fit.errors, fit.background)
 
 
-def compile_kernels(options: Options) -> None:
+def compile_kernels(options: Options, every: bool = False) -> None:
     """Run a small made-up stream, so that no real spectrum waits for the compiler.
 
-    It uses every kernel, since a run may be solved again with other settings.
+    With `every`, it uses those of other settings too, since a run may be solved again.
     """
     rng = np.random.default_rng(0)
     bands = np.exp(-(((np.arange(64) - np.array([[20], [44]])) / 2) ** 2))
     spectra = 100 * rng.dirichlet([1, 1], 36) @ bands + rng.random((36, 64))
     spectra[33, 32] = 1000
-    for background in ("auto", "off"):
+    simplex = every or options.closure or not options.finds_background
+    for background in ("auto", "off") if simplex else ("auto",):
         made_up = Options(components=2, background=background, baseline=options.baseline)
         pipeline = Pipeline(made_up, 64)
         for spectrum in spectra:

@@ -1,26 +1,26 @@
 """Decodes each incoming message, and hands it to its run."""
 
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from osu_daemon.journal._records import Ending
 from osu_daemon.service._admission import AxisOffer, fault_in, offer_in
+from osu_daemon.service._decoding import block_in, end_in, spectrum_in
 from osu_daemon.service._receipts import Receipts
 from osu_daemon.service._roster import Roster
 from osu_daemon.service._run import Run
 from osu_daemon.service._senders import Relation, Senders
 from osu_daemon.service._solver import Setup
 from osu_daemon.service._states import State
-from osu_daemon.wire._codec import WireError, build, decode, decode_fields
+from osu_daemon.unmixing._checks import ordinary
+from osu_daemon.wire._blocks import Spectra
+from osu_daemon.wire._codec import WireError
 from osu_daemon.wire._messages import End, Spectrum
 from osu_daemon.wire._publisher import new_run_id
 
-# The longest spectrum and its axis take 1.2 MB as plain lists.
-MAX_PAYLOAD_BYTES = 4 * 2**20
 _REMEMBERED_STRAYS = 10_000
-_ENVELOPE = ("run", "seq", "measurement", "previous", "receipts", "resent")
 
 
 class _Stray(NamedTuple):
@@ -39,7 +39,7 @@ class Intake:
         self.around = around = roster.around
         self.receipts = Receipts(around)
         self._roster, self._senders = roster, Senders(roster)
-        self._topics = (around.settings.topics.frame(Spectrum), around.settings.topics.frame(End))
+        self._topics = [around.settings.topics.frame(kind) for kind in (Spectrum, Spectra, End)]
         self._blank_setup = Setup(around.settings, around.references)
         self._strays: deque[_Stray] = deque(maxlen=_REMEMBERED_STRAYS)
         self._stray_axis: dict[str | None, AxisOffer] = {}
@@ -53,9 +53,11 @@ class Intake:
             if topic not in self._topics:
                 self._other_topic(topic)
             elif topic == self._topics[0]:
-                self._spectrum(*_decoded(payload), received_at)
+                self._spectrum(*spectrum_in(payload), received_at)
+            elif topic == self._topics[1]:
+                self._block(*block_in(payload), received_at)
             else:
-                self._end(decode(End, _within_limit(payload)))
+                self._end(end_in(payload))
         except WireError as error:
             self.reject(str(error))
 
@@ -70,19 +72,31 @@ class Intake:
         cause = f"topic {topic[:40].decode()!r} is not {self._topics[0].decode()!r}"
         self.around.warnings.warn("ignored", cause)
 
-    def _spectrum(self, spectrum: Spectrum, fault: str | None, received_at: float) -> None:
+    def _block(self, block: Spectra, fault: str | None, received_at: float) -> None:
+        """Ordinary rows go where the row before them went, with no further look."""
+        row, count = 0, len(block.intensity)
+        stops = [*(~ordinary(block.intensity)).nonzero()[0].tolist(), count]
+        while row < count:
+            run = self._spectrum(block.row(row), fault, received_at)
+            row += 1
+            if run and run.store.active:  # or else each must be remembered, to know its duplicate
+                rows = slice(row, row := stops[bisect_left(stops, row)])
+                run.accept_more(block, rows, received_at)
+
+    def _spectrum(self, spectrum: Spectrum, fault: str | None, received_at: float) -> Run | None:
+        """The run that accepted it, if one did."""
         latest = self._senders.latest(spectrum)
         if self._overtook(spectrum, latest):
-            return
+            return None
         relation, run = self._senders.place(spectrum, latest)
         if run and relation is Relation.DUPLICATE:
             self._duplicate(spectrum, run)
-            return
+            return None
         own = run if relation is Relation.NEXT else None
         fault = fault or fault_in(spectrum, own.setup if own else self._blank_setup)
         if fault and not (spectrum.measurement and (run is None or relation != Relation.UNRELATED)):
             self._reject_bare(spectrum, fault, own)
-            return
+            return None
         if own is None:
             own = self._begin(spectrum, run if relation is Relation.SEQUEL else None)
         elif own.ended:
@@ -91,9 +105,10 @@ class Intake:
         self.receipts.owe(spectrum, own)
         if fault:
             self.receipts.refuse(spectrum, own.refuse(fault, spectrum.seq), fault)
-        else:
-            own.accept(spectrum, received_at)
-            self._senders.remember_spectrum(own, spectrum)
+            return None
+        own.accept(spectrum, received_at)
+        self._senders.remember_spectrum(own, spectrum)
+        return own
 
     def _overtook(self, message: Spectrum | End, latest: Run | None) -> bool:
         """Whether the sender still holds a spectrum that never came. No receipt may cover that."""
@@ -176,26 +191,3 @@ class Intake:
         run.reopen()
         self._senders.remember(run)
         self._roster.enqueue(run)
-
-
-def _within_limit(payload: bytes) -> bytes:
-    if len(payload) > MAX_PAYLOAD_BYTES:
-        raise WireError(f"{len(payload)} bytes is over the limit of 4 MB for a message")
-    return payload
-
-
-def _decoded(payload: bytes) -> tuple[Spectrum, str | None]:
-    """The spectrum. Or if it is malformed, as much as tells whose it is, and the fault."""
-    fields: dict[Any, Any] = {}
-    try:
-        # A sender that waits for a receipt must be told even of a message that is too large.
-        if len(payload) <= MAX_PAYLOAD_BYTES or b"measurement" in payload[:1000]:
-            fields = decode_fields(payload)
-        _within_limit(payload)
-        return build(Spectrum, fields), None
-    except WireError as error:
-        for keys in ((*_ENVELOPE, "axis", "axis_unit"), _ENVELOPE) if fields else ():
-            with suppress(WireError):
-                known = {key: fields.get(key) for key in keys}
-                return build(Spectrum, known | {"intensity": []}), str(error)
-        raise

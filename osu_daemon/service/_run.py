@@ -18,12 +18,16 @@ from osu_daemon.service._surroundings import Surroundings
 from osu_daemon.unmixing._checks import blank_channels
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort, Result, UnmixingError
+from osu_daemon.wire._blocks import Spectra
 from osu_daemon.wire._messages import Concentrations, Spectrum
 
 _EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skipped"}
 # How many spectra a run waits for its axis, if cleaning needs one. Senders repeat it every 100.
 _AXIS_PATIENCE = 200
 _CHECKPOINT_SECONDS = 60.0
+# While an anchor is late, spectra are answered ahead of the model, by at most this many. But a
+# burst or a long wait is past the budget anyway, and is better answered by an up-to-date model.
+_FURTHEST_AHEAD, _BURST, _LONG_WAIT = 1000, 64, 0.1
 _LEARNING = (State.WARMING_UP, State.RUNNING)
 _CONCLUDING = (State.FINISHING, State.STORING_RESULT)
 
@@ -85,8 +89,12 @@ class Run:
             if self.state is State.STORING_RESULT:
                 return self.store.result is None or not self._storing
             return self._finishing is not None and self._finishing.done
+        if self.solver and self.solver.waiting:
+            return self._next_ahead(self.solver) is not None
         if self.solver and self.solver.place < ledger.accepted:
             return True
+        if self.ended and ledger.owed and self.successor:
+            return self.successor_has_work
         if self.ended and (self.store.spool.stored == ledger.accepted or not self._storing):
             return True
         # A daemon that joined late may need the axis, which is only repeated now and then.
@@ -94,8 +102,18 @@ class Run:
         return not self.solver and ledger.accepted > (_AXIS_PATIENCE if waits else 0)
 
     @property
+    def has_backlog(self) -> bool:
+        """Whether `step` can go on towards a spectrum that waits for its answer."""
+        return self.ledger.answered < self.ledger.accepted and self.has_work
+
+    @property
     def successor_has_work(self) -> bool:
-        return self.successor is not None and self.state not in _CONCLUDING
+        return bool(self.successor and not self.successor.waiting and self.state not in _CONCLUDING)
+
+    @property
+    def waiting(self) -> bool:
+        """Whether work on another thread must end before this run can go on."""
+        return any(solver and solver.waiting for solver in (self.solver, self.successor))
 
     @property
     def solving(self) -> float | None:
@@ -149,6 +167,16 @@ class Run:
         self.store.spool.append(Accepted(place, seq, values, taken, spectrum.position, received_at))
         self.ledger.accept(seq)
 
+    def accept_more(self, block: Spectra, rows: slice, received_at: float) -> None:
+        """Queue rows that have no fault, and follow the one that was accepted last."""
+        ledger, spool, spectra = self.ledger, self.store.spool, block.intensity[rows]
+        times = [time.time()] * len(spectra) if block.time is None else block.time[rows].tolist()
+        places = [None] * len(spectra) if block.position is None else block.position[rows].tolist()
+        for values, taken, position in zip(spectra, times, places, strict=True):
+            seq = ledger.next_seq
+            spool.append(Accepted(ledger.accepted, seq, values, taken, position, received_at))
+            ledger.accept(seq)
+
     def refuse(self, cause: str, seq: int | None) -> int:
         """Reject a spectrum whose sender will be told, and return its `seq`."""
         self.ledger.refuse(seq := self._skip_to(seq))
@@ -176,6 +204,9 @@ class Run:
         self.ending = None
         if self.state not in _LEARNING:
             self._restart(None)
+        elif self.solver and self.solver.winding_up:  # it has had an anchor out of turn
+            self.ledger.owed += 1
+            self.solver.winding_up = False
         log.info("run goes on", run=self.name)
 
     def step(self) -> Iterator[Concentrations]:
@@ -184,10 +215,14 @@ class Run:
             if self.state not in _LEARNING:
                 self._store_result()
             elif (solver := self.solver or self._first_solver()).place < self.ledger.accepted:
-                yield from self._unmix(solver, self.store.spool.get(solver.place))
+                if ahead := self._next_ahead(solver):
+                    result = solver.pipeline.preview(ahead.intensity)
+                    yield self._answer(ahead, result, self._latency_of(ahead), ())
+                elif solver.ready_for(spectrum := self.store.spool.get(solver.place)):
+                    yield from self._unmix(solver, spectrum)
             elif self.ended and self.ledger.owed and self.store.active:
                 self._make_up()
-            elif self.ended:
+            elif self.ended and solver.ready_to_finish():
                 yield from self._answer_late(solver.finish())
                 self._on(Event.ALL_LEARNED)
                 solver.setup = self.setup  # the axis may have come late
@@ -218,9 +253,12 @@ class Run:
             return
         try:
             if successor.place < self.ledger.answered:
-                successor.take(self.store.spool.get(successor.place))
+                if successor.ready_for(spectrum := self.store.spool.get(successor.place)):
+                    successor.take(spectrum)
                 return
             if self.state is State.FINISHED:  # a result must not give way to a failure
+                if not successor.ready_to_finish():
+                    return
                 successor.finish()
         except Exception as error:
             if successor.setup.revision == self.setup.revision:
@@ -336,14 +374,12 @@ class Run:
         started, was_ready = clock(), solver.pipeline.ready
         answers = solver.measure(spectrum)
         effort = Effort.FULL
-        if not was_ready or spectrum.place < self._catch_up_to:
+        if not was_ready or spectrum.place < max(self._catch_up_to, ledger.answered):
             yield from self._answer_late(answers)
         else:
-            now = clock()
-            latency = now - spectrum.received_at
-            effort = self._budget.choose(now, latency, queued=solver.place < ledger.accepted)
-            self.latencies.add(latency)
-            ledger.over_budget += int(latency > self._budget.seconds)
+            latency = self._latency_of(spectrum)
+            queued = solver.place < ledger.accepted
+            effort = self._budget.choose(spectrum.received_at + latency, latency, queued)
             flags = () if effort is Effort.FULL else (_EFFORT_FLAGS[effort],)
             if flags:
                 ledger.degraded += 1
@@ -363,6 +399,28 @@ class Run:
         due = unsaved >= self.around.settings.checkpoint_every or started >= self._checkpoint_due
         if due:
             self.save_checkpoint()
+
+    def _next_ahead(self, solver: Solver) -> Accepted | None:
+        """The spectrum to answer before the model has come to it, if any.
+
+        The model still takes every spectrum in its turn, so it ends as if nothing had been late.
+        """
+        answered, place = self.ledger.answered, solver.place
+        if not ((place < answered or solver.waiting) and self.around.settings.degrade):
+            return None
+        if self.ended or not solver.pipeline.ready or place < self._catch_up_to:
+            return None
+        if not 0 < self.ledger.accepted - answered <= _BURST or answered - place >= _FURTHEST_AHEAD:
+            return None
+        spectrum = self.store.spool.get(answered)
+        return spectrum if self.around.clock() - spectrum.received_at < _LONG_WAIT else None
+
+    def _latency_of(self, spectrum: Accepted) -> float:
+        """That of a spectrum that is answered now. It is held against the budget."""
+        latency = self.around.clock() - spectrum.received_at
+        self.latencies.add(latency)
+        self.ledger.over_budget += int(latency > self._budget.seconds)
+        return latency
 
     def _answer_late(self, answers: Answers) -> Iterator[Concentrations]:
         """These waited for the warm-up or a restart, which is not held against the budget."""

@@ -32,8 +32,10 @@ _QUEUED_REQUESTS = 100
 # Commands and solving again use idle time in slices, and get one this often in any case.
 _SLICE_SECONDS, _STARVED_SECONDS = 2e-4, 0.005
 _SLICE_STEPS = 50
-# How often to look in on the journal's thread, and on another thread that somebody waits for.
-_JOURNAL_SECONDS, _WAITING_SECONDS = 0.025, 0.003
+# A batch of a backlog ends after this long, for the sake of the sockets.
+_BATCH_SECONDS = 0.002
+# How often to look in on the journal's thread, another that somebody waits for, and an anchor's.
+_JOURNAL_SECONDS, _WAITING_SECONDS, _ANCHOR_SECONDS = 0.025, 0.003, 0.001
 # A run that has ended gets this long to finish when the daemon stops. The next start does the rest.
 _LAST_SECONDS = 2.0
 
@@ -95,14 +97,18 @@ class Service:
     @property
     def busy(self) -> bool:
         """Whether work is under way that needs nothing more to arrive."""
-        if self._can_work or self._requests:
+        # In this order, since the other thread may end between the two looks.
+        if self._waiting or self._can_work or self._requests:
             return True
         return any(run.ended and not run.over for run in (self._queue[0], *self.roster.aside))
 
     def idle_seconds(self) -> float:
         """How long `step` can wait, if nothing arrives."""
+        waiting = self._waiting
         if self._can_work:
             return 0.0
+        if waiting:
+            return _ANCHOR_SECONDS
         if self.busy:
             return _WAITING_SECONDS
         now = self._clock()
@@ -116,8 +122,8 @@ class Service:
         else:
             self._requests.appendleft(_Request(self._commands.answer(frames), reply))
 
-    def step(self) -> Iterator[Message]:
-        """Unmix at most one spectrum, and yield whatever is due."""
+    def step(self, most: int = 1) -> Iterator[Message]:
+        """Unmix up to `most` spectra of a backlog, and yield whatever is due."""
         if len(self._queue) > 1:
             self.roster.make_way()
         run = self._queue[0]
@@ -125,7 +131,12 @@ class Service:
             yield from self._status()
         live = run.has_work
         if live:
+            until, state = self._clock() + _BATCH_SECONDS, run.state
             yield from run.step()
+            for _ in range(most - 1):
+                if not run.has_backlog or run.state is not state or self._clock() >= until:
+                    break
+                yield from run.step()
         if (self._requests or run.successor or self.roster.aside or len(self._queue) > 1) and (
             not live or self._clock() >= self._slice_due
         ):
@@ -186,6 +197,10 @@ class Service:
             or any(not request.waiting for request in self._requests)
             or any(run.has_work or run.successor_has_work for run in self.roster.aside)
         )
+
+    @property
+    def _waiting(self) -> bool:
+        return any(run.waiting for run in (*self._queue, *self.roster.aside))
 
     def _stores(self) -> list[RunStore]:
         return [run.store for run in self.roster]

@@ -2,7 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -26,6 +29,7 @@ from osu_daemon.pipeline._whole_recording import final_results
 from osu_daemon.service._logging import log
 from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import Floats, Result
+from osu_daemon.unmixing.anchored._job import beside
 
 Answers = list[tuple[Accepted, Result]]
 
@@ -64,7 +68,11 @@ class Setup:
 
 
 class Solver:
-    """`place` spectra have gone into it."""
+    """`place` spectra have gone into it.
+
+    `measure` and `finish` wait for the work on other threads. A loop that must not wait asks
+    `ready_for` and `ready_to_finish` first, and comes back once the solver is not `waiting`.
+    """
 
     def __init__(self, setup: Setup) -> None:
         if setup.channels is None:
@@ -74,8 +82,9 @@ class Solver:
         for warning in self.pipeline.warnings:
             log.warning("library", cause=warning)
         self.place = 0
-        self.finished = False
-        self._waiting: deque[Accepted] = deque()
+        self.winding_up = self.finished = False
+        self._unanswered: deque[Accepted] = deque()
+        self._starting: Future[tuple[Pipeline, list[Result]]] | None = None
 
     @classmethod
     def restored(cls, journal: Journal, run: int, setup: Setup) -> Self:
@@ -91,10 +100,28 @@ class Solver:
             return cls(setup)
         return solver
 
+    @property
+    def waiting(self) -> bool:
+        return not self._starting.done() if self._starting else self.pipeline.waiting
+
+    def ready_for(self, spectrum: Accepted) -> bool:
+        if self._starting is None and self.pipeline.starts_next:
+            # On a copy, so that nobody sees the first model half made.
+            self._starting = beside(partial(_started, copy(self.pipeline), spectrum.intensity))
+        return not self.waiting
+
+    def ready_to_finish(self) -> bool:
+        self.winding_up = self.pipeline.ready
+        return self.pipeline.wind_up()
+
     def measure(self, spectrum: Accepted) -> Answers:
         self.place += 1
-        self._waiting.append(spectrum)
-        return self._paired(self.pipeline.measure(spectrum.intensity))
+        self._unanswered.append(spectrum)
+        if self._starting is None:
+            return self._paired(self.pipeline.measure(spectrum.intensity))
+        starting, self._starting = self._starting, None
+        self.pipeline, results = starting.result()
+        return self._paired(results)
 
     def take(self, spectrum: Accepted) -> None:
         """Learn from a spectrum that has had its answer already."""
@@ -107,8 +134,8 @@ class Solver:
         return self._paired(results)
 
     def checkpoint(self) -> Checkpoint | None:
-        """None in the warm-up, in the middle of an anchor, and once it is finished."""
-        state = None if self.finished else self.pipeline.state
+        """None in the warm-up, in the middle of an anchor, and once the last anchor has begun."""
+        state = None if self.finished or self.winding_up else self.pipeline.state
         if state is None:
             return None
         return Checkpoint(self.place, self.setup.revision, MODEL_VERSION, to_plain(state))
@@ -130,4 +157,8 @@ class Solver:
         return kept.astype(np.float64) if axis is None else axis[kept]
 
     def _paired(self, results: list[Result]) -> Answers:
-        return [(self._waiting.popleft(), result) for result in results]
+        return [(self._unanswered.popleft(), result) for result in results]
+
+
+def _started(pipeline: Pipeline, spectrum: Floats) -> tuple[Pipeline, list[Result]]:
+    return pipeline, pipeline.measure(spectrum)

@@ -9,6 +9,8 @@ MAX_CHANNELS = 65_536
 # Squares and their sums stay far inside the range of a double.
 _LARGEST = 1e60
 _SMALLEST = 1e-60
+# An energy between these settles it, and is quicker to find than the peak.
+_LEAST_ENERGY, _MOST_ENERGY = 1e-100, 1e100
 
 
 def checked(
@@ -30,8 +32,7 @@ def checked(
     if len(given) != channels:
         _check_length(len(given), components, channels)
     values = given.astype(np.float64)
-    # An ordinary energy settles it, and is quicker to find than the peak.
-    if not 1e-100 < np.vdot(values, values) < 1e100:
+    if not _LEAST_ENERGY < np.vdot(values, values) < _MOST_ENERGY:
         excused = np.isnan(values) & blanks
         rest = np.where(excused, 0.0, values) if excused.mean() <= 0.5 else values
         peak = np.abs(rest).max()
@@ -58,6 +59,13 @@ def checked_block(
     except UnmixingError as error:
         raise UnmixingError(f"row {len(rows)}: {error}") from None
     return rows
+
+
+def ordinary(spectra: Floats) -> np.ndarray:
+    """Which rows of [N, L] surely have no fault in their values."""
+    with np.errstate(all="ignore"):
+        energies = np.einsum("ij,ij->i", spectra, spectra)
+    return np.asarray((energies > _LEAST_ENERGY) & (energies < _MOST_ENERGY))
 
 
 def blank_channels(first: Floats | None) -> np.ndarray | bool:

@@ -122,8 +122,11 @@ def solve_amounts(gram: Floats, target: Floats, closure: bool) -> Floats:
         amounts[first] = 1.0
         # Neither shift moves the optimum on the simplex. The first makes affinely independent
         # spectra linearly independent; the second avoids cancellation on very bright spectra.
-        gram = gram + size
-        target = target - target[first]
+        gram, target, level = gram.copy(), target.copy(), target[first]
+        for i in range(count):
+            target[i] -= level
+            for j in range(count):
+                gram[i, j] += size
     refused = np.zeros(count, dtype=np.bool_)
     for _ in range(10 * count):
         entering = _steepest(gram, target, amounts, refused, closure)
@@ -165,7 +168,9 @@ def solve_many(gram: Floats, targets: Floats, closure: bool, guesses: Floats) ->
             right = right and trial[i] > 0
             amounts[row, free[i]] = trial[i]
         if not right or _steepest(gram, targets[row], amounts[row], refused, closure) >= 0:
-            amounts[row] = solve_amounts(gram, targets[row], closure)
+            best = solve_amounts(gram, targets[row], closure)
+            for k in range(count):  # assigning the whole row would take seconds more to compile
+                amounts[row, k] = best[k]
     return amounts
 
 
@@ -213,7 +218,7 @@ def _weighted_amounts(
             products[k, j] = products[j, k] = _dot(row, rows[j]) - _dot(along[k], along[j])
     gram, target = products[:count, :count].copy(), products[count, :count].copy()
     # Mostly every component is present, and one solve is enough.
-    found = not closure and _solve_on(gram, target, np.arange(count), False, amounts)
+    found = not closure and _solve_on(gram, target, np.arange(count), closure, amounts)
     for k in range(count):
         found = found and amounts[k] >= 0
     if count and not found:

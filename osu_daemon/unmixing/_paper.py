@@ -75,6 +75,9 @@ class PaperModel:
     def fit(self, spectrum: Floats, frame: Frame | None = None) -> Fit:
         return self._fit(spectrum, frame or self.frame, self._area or 0.0)
 
+    def catch_up(self) -> None:
+        """It has no anchors."""
+
     def finish(self) -> None:
         """The filter's last estimate is final."""
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from osu_daemon.files._recording import send_row
+from osu_daemon.files._recording import send_rows
 from osu_daemon.watch._record import Parcel, WatchRecord
 from osu_daemon.wire._resuming import ResumingPublisher
 
@@ -14,14 +14,6 @@ _MOST_VALUES_UNDER_WAY = 2**22
 _OVERHEAD = 100
 # A daemon that runs has stored what is under way long before this.
 _SLOW_SECONDS = 10.0
-_LAST_RECEIPT_SECONDS = 2.0
-
-
-class _RecordedPublisher(ResumingPublisher):
-    def _deliver_the_rest(self) -> None:
-        """What the daemon lacks stays in the record, so it is no error and needs no rescue file."""
-        if self._deliver(lambda: self.stored, _LAST_RECEIPT_SECONDS):
-            super()._deliver_the_rest()
 
 
 class Sender:
@@ -36,7 +28,7 @@ class Sender:
         self.count = 0
         self._record, self._options, self._on_sent = record, options, on_sent
         self._clock, self._say, self._complain_at = clock, say, math.inf
-        self._publisher: _RecordedPublisher | None = None
+        self._publisher: ResumingPublisher | None = None
         self._from_before = set(record.unconfirmed)
         # The oldest of the record's unconfirmed parcels are with the publisher.
         self._parcels_under_way = self._values_under_way = 0
@@ -86,8 +78,7 @@ class Sender:
     def _send(self, parcel: Parcel) -> None:
         spectra, publisher = self._record.spectra_of(parcel), self._publisher_for(parcel.run)
         publisher.resume(parcel.seq, again=parcel in self._from_before)
-        for row in range(parcel.count):
-            send_row(publisher.send, spectra, row)
+        send_rows(publisher.send_many, spectra, range(parcel.count))
         if not self._parcels_under_way:
             self._complain_at = self._clock() + _SLOW_SECONDS
         self._parcels_under_way += 1
@@ -95,11 +86,11 @@ class Sender:
         self.count += parcel.count
         self._on_sent(parcel)
 
-    def _publisher_for(self, run: str) -> _RecordedPublisher:
+    def _publisher_for(self, run: str) -> ResumingPublisher:
         if self._publisher and self._publisher.run != run:
             self._close_publisher(end_run=True)
         if not self._publisher:
             axis = self._record.runs[run]
             options = {**self._options, "axis": axis.values, "axis_unit": axis.unit}
-            self._publisher = _RecordedPublisher(run=run, **options)
+            self._publisher = ResumingPublisher(run=run, **options)
         return self._publisher

@@ -52,6 +52,8 @@ class Topics(BaseModel):
     concentrations: str = "concentrations"
     pure_spectra: str = "pure_spectra"
     status: str = "status"
+    block_of_spectra: str = "block_of_spectra"
+    block_of_concentrations: str = "block_of_concentrations"
 
     def model_post_init(self, _context: Any) -> None:
         names = list(self.__dict__.values())

@@ -12,13 +12,15 @@ _LONGEST_TEXT = 300
 class Receipt(NamedTuple):
     """Everything before `next_seq` is stored or refused, and if `ended`, so is the `end`.
 
-    `refused` counts the measurement's refused spectra, in case a `Refusal` got lost.
+    `refused` counts the measurement's refused spectra, in case a `Refusal` got lost. `blocks` says
+    that this daemon takes blocks of spectra.
     """
 
     measurement: str
     next_seq: int
     ended: bool
     refused: int
+    blocks: bool = True
 
 
 class NamedReceipt(NamedTuple):
@@ -53,8 +55,8 @@ Notice = Receipt | NamedReceipt | Refusal | Trouble | SendAgain
 
 def topic_of(notice: Notice) -> bytes:
     match notice:
-        case Receipt(measurement, next_seq, ended, refused):
-            text = f"receipt {measurement} {next_seq} {ended:d} {refused}"
+        case Receipt(measurement, next_seq, ended, refused, blocks):
+            text = f"receipt {measurement} {next_seq} {ended:d} {refused}" + " blocks" * blocks
         case NamedReceipt(run, next_seq, ended):
             text = f"stored {next_seq} {ended:d} {run}"
         case Refusal(measurement, seq, cause):
@@ -70,8 +72,9 @@ def parse_notice(topic: bytes) -> Notice | None:
     """None for anything else, which includes the notices of a later release."""
     try:
         match topic.decode().split(" "):
-            case ["\0receipt", measurement, next_seq, ended, refused, *_]:
-                return Receipt(measurement, int(next_seq), ended == "1", int(refused))
+            case ["\0receipt", measurement, next_seq, ended, refused, *more]:
+                counts = (int(next_seq), ended == "1", int(refused))
+                return Receipt(measurement, *counts, "blocks" in more)
             case ["\0stored", next_seq, ended, *run]:
                 return NamedReceipt(" ".join(run), int(next_seq), ended == "1")
             case ["\0refused", measurement, seq, *cause]:

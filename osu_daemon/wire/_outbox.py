@@ -3,7 +3,10 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from osu_daemon.wire._codec import encode_fields
 from osu_daemon.wire._link import Link
@@ -27,17 +30,23 @@ _QUEUED_WINDOWS = 4
 # What Python needs for a letter, beside its values.
 _OVERHEAD_BYTES = 500
 _AXIS_EVERY = 100
+# Larger blocks gain no speed, and their first answer comes later.
+_BLOCK_BYTES = 2**20
 # After this long without a receipt, the last letter is repeated, to ask where things stand.
 _ASK_SECONDS = 2.0
 
 
 @dataclass(slots=True)
 class Letter:
-    """`seq` is None for the end of the run. `sent` says that the daemon may have it already."""
+    """`seq` is None for the end of the run. `sent` says that the daemon may have it already.
+
+    A letter that `follows` the one before it in a block may travel in one message with it.
+    """
 
     fields: dict[str, Any]
     seq: int | None
     sent: bool = False
+    follows: bool = False
 
     @property
     def size(self) -> int:
@@ -70,10 +79,11 @@ class Outbox:
         self.run_ended = False
         self.progress_at = self._asked_at = clock()
         self.spectrum_topic, self._end_topic = topics.spectrum.encode(), topics.end.encode()
+        self._block_topic = topics.block_of_spectra.encode()
         self._clock = clock
         self._bytes = self._bytes_on_the_way = self._until_axis = self._sent_up_to = 0
         self._queue_length = 0
-        self._daemon_knows_identity = False
+        self._daemon_knows_identity = self._daemon_takes_blocks = False
         self._trusts_names = True
         self._refused: set[int] = set()
         self._refused_unnamed = 0
@@ -108,7 +118,7 @@ class Outbox:
                 self.listeners = max(self.listeners + (1 if joins else -1), 0)
                 if joins:  # it may be a daemon that has restarted
                     self.progress_at, self._queue_length = self._clock(), 0
-                    self._daemon_knows_identity = False
+                    self._daemon_knows_identity = self._daemon_takes_blocks = False
                     self._rewind()
             elif joins and (notice := parse_notice(topic)):
                 self._hear(notice)
@@ -119,43 +129,63 @@ class Outbox:
         if self.unconfirmed and self._clock() - self._asked_at > _ASK_SECONDS:
             self._asked_at, self._until_axis = self._clock(), 0
             before = self.unconfirmed[-2] if len(self.unconfirmed) > 1 else None
-            self._send(link, self.unconfirmed[-1], before)
+            self._send(link, [self.unconfirmed[-1]], before)
 
     def _send_oldest(self, link: Link) -> bool:
-        letter = self.unsent[0]
-        if not self._send(link, letter, self.unconfirmed[-1] if self.unconfirmed else None):
+        letters = self._next_message()
+        if not self._send(link, letters, self.unconfirmed[-1] if self.unconfirmed else None):
             return False
         if not self.unconfirmed:
             self._asked_at = self._clock()
-        if not letter.sent:
-            letter.sent, self.progress_at = True, self._clock()
+        if not letters[0].sent:
+            self.progress_at = self._clock()
+        size = len(letters) * letters[0].size
+        for letter in letters:
+            letter.sent = True
+            self.unsent.popleft()
         if "receipts" in self.envelope:
-            self.unconfirmed.append(self.unsent.popleft())
-            self._bytes_on_the_way += letter.size
+            self.unconfirmed.extend(letters)
+            self._bytes_on_the_way += size
         else:
-            self._bytes -= self.unsent.popleft().size
+            self._bytes -= size
         return True
 
-    def _send(self, link: Link, letter: Letter, before: Letter | None) -> bool:
+    def _next_message(self) -> list[Letter]:
+        """A second listener may know nothing of blocks."""
+        letters = [first := self.unsent[0]]
+        if self._daemon_takes_blocks and self.listeners == 1 and first.seq is not None:
+            for letter in islice(self.unsent, 1, _BLOCK_BYTES // first.size + 1):
+                next_in_block = letter.follows and letter.seq == first.seq + len(letters)
+                if not next_in_block or letter.sent != first.sent:
+                    break
+                letters.append(letter)
+        return letters
+
+    def _send(self, link: Link, letters: list[Letter], before: Letter | None) -> bool:
+        letter, topic = letters[0], self.spectrum_topic
         fields = self.envelope | letter.fields
         if before:
             fields["previous"] = before.seq
         if letter.seq is None:
             self.expect_receipts_up_to(fields["count"])
             return link.send(self._end_topic, encode_fields(fields))
+        if len(letters) > 1:
+            topic = self._block_topic
+            for key in letter.fields.keys() - {"seq"}:
+                fields[key] = np.array([one.fields[key] for one in letters])
         if letter.sent:
             fields["resent"] = True
-        if self._until_axis == 0:
+        if self._until_axis < len(letters):
             fields |= self.axis
         if not self._queue_length and "receipts" in self.envelope:
             self._queue_length = _QUEUED_WINDOWS * (_WINDOW_BYTES // letter.size + 1)
             link.limit_queues(self._queue_length)
-        self.expect_receipts_up_to(letter.seq + 1)
-        if not link.send(self.spectrum_topic, encode_fields(fields)):
+        self.expect_receipts_up_to(letter.seq + len(letters))
+        if not link.send(topic, encode_fields(fields)):
             return False
         # A daemon of the first release drops a blank frame together with its axis.
         if self._until_axis or fields["intensity"].any():
-            self._until_axis = (self._until_axis - 1) % _AXIS_EVERY
+            self._until_axis = (self._until_axis - len(letters)) % _AXIS_EVERY
         return True
 
     def _rewind(self) -> None:
@@ -176,7 +206,8 @@ class Outbox:
             return
         self._daemon_knows_identity = True
         match notice:
-            case Receipt(_, next_seq, ended, refused):
+            case Receipt(_, next_seq, ended, refused, blocks):
+                self._daemon_takes_blocks = blocks
                 self._confirm(next_seq, ended)
                 if (unheard := refused - len(self._refused) - self._refused_unnamed) > 0:
                     self._refused_unnamed += unheard

@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from osu_daemon.wire import _rescue
+from osu_daemon.wire._blocks import Spectra
 from osu_daemon.wire._codec import WireError, build
 from osu_daemon.wire._keys import KeyFile, check_exposure, client_options
 from osu_daemon.wire._link import Link
@@ -116,21 +117,28 @@ class Publisher:
         """Send a spectrum [L] and return its `seq`. `time` is in Unix seconds, by default now."""
         taken = unix_time() if time is None else float(time)
         spectrum = _spectrum(intensity, time=taken, position=_as_array(position))
-        if self._channels not in (None, len(spectrum.intensity)):
-            raise WireError(
-                f"the spectrum has {len(spectrum.intensity)} values, but the axis has "
-                f"{self._channels}; if the spectra are cropped, crop the axis alike"
-            )
         fields = {key: value for key, value in vars(spectrum).items() if value is not None}
-        with self._lock:
-            self._check_open()
-            seq, self._count = self._count, self._count + 1
-            self._post(Letter(fields | {"seq": seq}, seq))
-            self._exchange()
-        if self._outbox.full:
-            self._insist(lambda: not self._outbox.full)
-        self._pass_on_news()
-        return seq
+        return self._hand_over([fields], len(spectrum.intensity))[0]
+
+    def send_many(
+        self,
+        intensities: ArrayLike,
+        *,
+        positions: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> range:
+        """Send spectra [N, L], such as a line scan's frame, and return their `seq`.
+
+        `positions` are [N, 2] or [N, 3]. `times` are [N] or one for all, by default now.
+        """
+        given = {"intensity": _as_array(intensities), "position": _as_array(positions)}
+        taken = np.atleast_1d(_as_array(unix_time() if times is None else times))
+        block = build(Spectra, given | {"time": taken})
+        rows: list[dict[str, Any]] = [{"intensity": row} for row in block.intensity]
+        for key, values in (("time", block.time), ("position", block.position)):
+            for fields, value in zip(rows, () if values is None else values.tolist(), strict=False):
+                fields[key] = value
+        return self._hand_over(rows, block.intensity.shape[1])
 
     def wait(self) -> None:
         """Block until a daemon listens and every held spectrum is on its way."""
@@ -188,6 +196,24 @@ class Publisher:
     def _check_open(self) -> None:
         if self._closed:
             raise WireError("this Publisher is closed; make a new one for the next run")
+
+    def _hand_over(self, spectra: list[dict[str, Any]], channels: int) -> range:
+        if self._channels not in (None, channels):
+            raise WireError(
+                f"the spectrum has {channels} values, but the axis has "
+                f"{self._channels}; if the spectra are cropped, crop the axis alike"
+            )
+        with self._lock:
+            self._check_open()
+            numbers = range(self._count, self._count + len(spectra))
+            self._count = numbers.stop
+            for seq, fields in zip(numbers, spectra, strict=True):
+                self._post(Letter(fields | {"seq": seq}, seq, follows=seq > numbers.start))
+            self._exchange()
+        if self._outbox.full:
+            self._insist(lambda: not self._outbox.full)
+        self._pass_on_news(depth=4)
+        return numbers
 
     def _identity(self) -> str:
         return secrets.token_hex(16)
@@ -266,8 +292,8 @@ class Publisher:
             if self._outbox.listeners:
                 self._accompanied_at, self._warned = perf_counter(), False
 
-    def _pass_on_news(self) -> None:
-        """In the script's own thread, where its filters for warnings apply."""
+    def _pass_on_news(self, depth: int = 3) -> None:
+        """In the script's own thread, where its filters for warnings apply, `depth` calls up."""
         with self._lock:
             news, self._outbox.news = self._outbox.news, []
             alone = self._outbox.holds_spectra and not (self._closed or self._outbox.listeners)
@@ -279,7 +305,7 @@ class Publisher:
         for text in news:
             if _log.hasHandlers():
                 _log.warning("run %s: %s", self.run, text)
-            warnings.warn(f"run {self.run}: {text}", stacklevel=3)
+            warnings.warn(f"run {self.run}: {text}", stacklevel=depth)
 
 
 def _as_array(value: ArrayLike | None) -> Any:

@@ -1,6 +1,5 @@
 """A publisher for a source that keeps its own record, and goes on with a run after a restart."""
 
-import math
 from typing import Any
 from urllib.parse import quote
 
@@ -8,7 +7,7 @@ from osu_daemon.wire._outbox import Letter
 from osu_daemon.wire._publisher import Publisher
 
 # The source's record has what is not delivered by then.
-_CLOSING_SECONDS = 5.0
+_CLOSING_SECONDS, _LAST_RECEIPT_SECONDS = 5.0, 2.0
 
 
 class ResumingPublisher(Publisher):
@@ -27,10 +26,6 @@ class ResumingPublisher(Publisher):
         self._count, self._again = seq, again
         self._outbox.expect_receipts_up_to(2**53)
 
-    def wait_until_stored(self) -> None:
-        self._deliver(lambda: not self._outbox.holds_spectra, math.inf)
-        self._pass_on_news()
-
     @property
     def stored(self) -> bool:
         with self._lock:
@@ -47,3 +42,8 @@ class ResumingPublisher(Publisher):
         self._timeout = _CLOSING_SECONDS
         if self.ends_run:
             super()._end_run()
+
+    def _deliver_the_rest(self) -> None:
+        """What the daemon lacks stays in the record, so it is no error and needs no rescue file."""
+        if self._deliver(lambda: self.stored, _LAST_RECEIPT_SECONDS):
+            super()._deliver_the_rest()

@@ -7,12 +7,13 @@ from typing import Self
 
 import zmq
 
+from osu_daemon.wire._blocks import ConcentrationsBlock
 from osu_daemon.wire._codec import WireError, decode
 from osu_daemon.wire._keys import KeyFile, client_options
 from osu_daemon.wire._messages import DEFAULT_OUTPUT, Concentrations, PureSpectra, Status
 from osu_daemon.wire._sockets import POLL_MS, Context, open_socket, topic_names
 
-Output = Concentrations | PureSpectra | Status
+Output = Concentrations | ConcentrationsBlock | PureSpectra | Status
 OUTPUTS: tuple[type[Output], ...] = (Concentrations, PureSpectra, Status)
 
 _QUEUED_MESSAGES = 100_000
@@ -26,7 +27,8 @@ class Subscriber:
 
     Args:
         endpoint: The daemon's output.
-        only: The message classes wanted. By default all.
+        only: The message classes wanted. By default those three. At line-scan rates, take
+            `ConcentrationsBlock` in place of `Concentrations`.
         timeout: Seconds of silence after which `TimeoutError` is raised. None waits for ever.
         topics: The daemon's `topics` setting, if it has one.
         client_key: This client's .key_secret file, if the daemon has keys.
@@ -47,8 +49,10 @@ class Subscriber:
         self._timeout = timeout
         names = topic_names(topics)
         wanted = list(only)
-        if not wanted or not all(kind in OUTPUTS for kind in wanted):
-            raise WireError("`only` takes a list of Concentrations, PureSpectra and Status")
+        if not wanted or not all(kind in (*OUTPUTS, ConcentrationsBlock) for kind in wanted):
+            raise WireError(
+                "`only` takes a list of Concentrations, ConcentrationsBlock, PureSpectra and Status"
+            )
         self._kinds = {names.frame(kind): kind for kind in wanted}
         options = {zmq.RCVHWM: _QUEUED_MESSAGES}
         context: Context = zmq.Context.instance()

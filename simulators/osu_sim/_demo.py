@@ -111,7 +111,7 @@ def _follow(scene: Scene, subscriber: Subscriber, total: int) -> tuple[_Seen, St
                 seen.pure = message
                 angle = metrics.asad(scene.reference, message.spectra)
                 progress.update(task, description=f"Unmixing, {angle:5.2f} degrees from the truth")
-            elif message.state in ("finished", "failed", "stopped"):
+            elif isinstance(message, Status) and message.state in ("finished", "failed", "stopped"):
                 return seen, message
 
 

@@ -45,10 +45,10 @@ class FaultyPublisher(Publisher):
         self.skipped = 0
         self._rng = np.random.default_rng((faults.seed, 0))
 
-    def skip(self) -> None:
-        """Use up a `seq`, so that later spectra keep the numbers of their rows."""
-        self._count += 1
-        self.skipped += 1
+    def skip(self, count: int) -> None:
+        """Use up `seq` numbers, so that later spectra keep the numbers of their rows."""
+        self._count += count
+        self.skipped += count
 
     def _post(self, letter: Letter) -> None:
         faults = self.faults

@@ -1,17 +1,21 @@
 """Playing a recording as an instrument would."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby, islice
 from typing import Any, TypeVar
 
 from osu_daemon import Recording
-from osu_daemon.files._recording import send_row, usable_rows
+from osu_daemon.files._recording import send_rows, usable_rows
 from osu_sim._faults import Faults, FaultyPublisher, uneven
 
 T = TypeVar("T")
 
 # Further behind than this, the pace starts afresh. Catching up would be a burst.
 _MOST_BEHIND = 0.05
+# Above this many messages a second, spectra go in blocks, as a line scan's do. And at most so long.
+_MOST_MESSAGES, _LONGEST_BLOCK = 1000, 100
 
 
 def publisher_for(recording: Recording, endpoint: str, **options: Any) -> FaultyPublisher:
@@ -24,13 +28,16 @@ def play(
 ) -> Iterator[int]:
     """Send these rows at `rate` a second (0 is flat out), and yield each once it is sent."""
     usable = usable_rows(recording.spectra)
-    for row in uneven(paced(rows, rate), publisher.faults):
-        if usable[row]:
-            send_row(publisher.send, recording, row)
-        else:
-            publisher.skip()
+    length = min(math.ceil(rate / _MOST_MESSAGES) or _LONGEST_BLOCK, _LONGEST_BLOCK)
+    due = uneven(paced(rows, rate), publisher.faults)
+    while block := list(islice(due, length)):
+        for sendable, some in groupby(block, lambda row: usable[row]):
+            if sendable:
+                send_rows(publisher.send_many, recording, some)
+            else:
+                publisher.skip(len(list(some)))
         publisher.wait()
-        yield row
+        yield from block
 
 
 def paced(

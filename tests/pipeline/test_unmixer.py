@@ -187,7 +187,7 @@ from tests.support import mixtures, unmixed
 def signatures():
     kernels = [one for one in gc.get_objects() if type(one) is numba.core.registry.CPUDispatcher]
     return {(k.__name__, s) for k in kernels if "osu_" in k.__module__ for s in k.signatures}
-compile_kernels(Options(components=3, method="paper", baseline=True))
+compile_kernels(Options(components=3, method="paper", baseline=True), every=True)
 warm = signatures()
 spectra, pure = mixtures(400)
 spectra[50, 9] += 1e4

@@ -1,6 +1,7 @@
 """The daemon without sockets, on a clock that only the test moves."""
 
 import sqlite3
+import threading
 from concurrent.futures import Executor, Future
 from contextlib import closing
 
@@ -41,6 +42,16 @@ class AtOnce(Executor):
         return future
 
 
+class InStep(Service):
+    """Each anchor is done by the next step."""
+
+    def step(self, most=1):
+        yield from super().step(most)
+        for thread in threading.enumerate():
+            if thread.name == "anchor":
+                thread.join()
+
+
 def export(folder, run=None):
     return stored_run(folder, run, lambda *_: None)[0]
 
@@ -53,7 +64,7 @@ def sql(folder, statement):
 class Bench:
     def __init__(self, **settings):
         self.now = 0.0
-        self.service = Service(
+        self.service = InStep(
             Settings(**{"components": 3, "journal": "data_dir" in settings} | settings),
             lambda: self.now,
             threads=AtOnce,

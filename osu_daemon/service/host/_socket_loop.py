@@ -2,11 +2,11 @@
 
 import gc
 import math
-import os
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
-from time import perf_counter, sleep
+from time import perf_counter
 from typing import Any
 
 import zmq
@@ -17,28 +17,24 @@ from osu_daemon.pipeline._pipeline import compile_kernels
 from osu_daemon.service._logging import log
 from osu_daemon.service._run import Run
 from osu_daemon.service._scheduler import Service
+from osu_daemon.service.host import _outlet
 from osu_daemon.service.host._inlet import Inlet
 from osu_daemon.service.host._security import server_keys
 from osu_daemon.service.host._signals import StopSignal
 from osu_daemon.service.host._systemd import notify
-from osu_daemon.wire._codec import encode
 from osu_daemon.wire._messages import Message
-from osu_daemon.wire._sockets import MORE, Socket, bound_endpoint, open_socket, readable
+from osu_daemon.wire._sockets import Socket, bound_endpoint, open_socket, readable
 
-# What a stalled subscriber may hold up.
-_SUBSCRIBER_MESSAGES, _SUBSCRIBER_BYTES = 10_000, 256 * 2**20
-_OUTPUT_OPTIONS = {
-    zmq.XPUB_VERBOSE: 1,  # or a second subscriber to a topic goes unseen
-    zmq.SNDHWM: _SUBSCRIBER_MESSAGES,
-    zmq.MAXMSGSIZE: 4096,
-    zmq.LINGER: 2000,
-}
 _CONTROL_OPTIONS = {zmq.MAXMSGSIZE: 2**20, zmq.SNDHWM: 20, zmq.RCVHWM: 20}
-# Messages taken in between two spectra, so that a flood cannot stop all publication.
-_BATCH = 16
+# Messages taken in, and then spectra unmixed, in a turn. So a flood cannot stop all publication.
+_BATCH = 64
+# So many small messages are taken in between two looks at the room that is left.
+_BETWEEN_LOOKS, _LARGE_BYTES = 8, 2**15
 _CHORE_SECONDS = 0.01
 _WATCH_SECONDS = 0.25
-_give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
+# How long the loop may wait for the interpreter while an anchor or the journal has it. Python's own
+# 5 ms would be the whole budget.
+_SWITCH_SECONDS = 1e-4
 
 
 def serve(settings: Settings, stop: StopSignal) -> None:
@@ -46,7 +42,7 @@ def serve(settings: Settings, stop: StopSignal) -> None:
     with ExitStack() as stack:
         context = stack.enter_context(zmq.Context())
         keys = stack.enter_context(server_keys(context, settings))
-        output = open_socket(context, zmq.XPUB, settings.output, True, _OUTPUT_OPTIONS, keys)
+        output = open_socket(context, zmq.XPUB, settings.output, True, _outlet.OPTIONS, keys)
         stack.enter_context(output)
         control = open_socket(context, zmq.ROUTER, settings.control, True, _CONTROL_OPTIONS, keys)
         stack.enter_context(control)
@@ -59,10 +55,12 @@ def serve(settings: Settings, stop: StopSignal) -> None:
             metrics = Metrics(settings.metrics_host, settings.metrics_port)
             stack.callback(metrics.close)
         log.info("starting; the first start on a computer compiles for some seconds")
-        compile_kernels(settings)
+        compile_kernels(settings, every=True)
         # After compiling, which is what loads scipy's own BLAS.
         stack.enter_context(threadpool_limits(1))
         gc.freeze()  # a full collection over numba's objects would take many budgets
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_SECONDS)
         inlet = stack.enter_context(closing(Inlet(context, settings, keys)))
         log.info(
             "ready",
@@ -93,31 +91,29 @@ class _Loop:
     ) -> None:
         self._service = service
         self._inlet = inlet
-        self._output = output
+        self._outlet = _outlet.Outlet(
+            output, settings.topics, observe and (lambda one: observe(one, service.roster.queue[0]))
+        )
         self._control = control
-        self._observe = observe
-        self._topics = {kind: name.encode() for kind, name in settings.topics}
         self._chores_due = self._watch_due = 0.0
-        self._was_idle = False
 
     def run(self, stop: StopSignal) -> None:
         while not stop.requested:
             seconds = self._service.idle_seconds()
-            self._was_idle = seconds > 0
             if seconds:
                 self._wait(min(seconds, _WATCH_SECONDS), stop)
             self._take_in(_BATCH)
-            self._publish(self._service.step())
+            self._outlet.publish(self._service.step(_BATCH), unhurried=seconds > 0)
             if perf_counter() >= self._chores_due:
                 self._chores()
         notify("STOPPING=1")
         log.info("stopping")
         self._take_in(10_000)
-        self._publish(self._service.stop())
+        self._outlet.publish(self._service.stop())
         self._send_receipts()
 
     def _wait(self, seconds: float, stop: StopSignal) -> None:
-        sources: list[Any] = [self._output, self._control, stop.fileno()]
+        sources: list[Any] = [self._outlet.socket, self._control, stop.fileno()]
         if self._service.has_room:
             sources.append(self._inlet.socket)
         ready = zmq.zmq_poll(
@@ -127,16 +123,20 @@ class _Loop:
             self._chores_due = 0.0
 
     def _take_in(self, most: int) -> None:
-        for _ in range(most):
-            if not self._service.has_room or (frames := self._inlet.receive()) is None:
-                return
-            self._service.intake.receive(frames)
+        """Up to `most` messages, a large one counting for several."""
+        while most > 0 and self._service.has_room:
+            for _ in range(_BETWEEN_LOOKS):
+                if (frames := self._inlet.receive()) is None:
+                    return
+                self._service.intake.receive(frames)
+                most -= 1 + len(frames[-1]) // _LARGE_BYTES
+                if len(frames[-1]) >= _LARGE_BYTES:
+                    break
 
     def _chores(self) -> None:
         self._chores_due = perf_counter() + _CHORE_SECONDS
-        events = [self._output.recv() for _ in range(_BATCH) if readable(self._output)]
-        if any(event.startswith(b"\x01") for event in events):
-            self._publish(self._service.greet())
+        if self._outlet.somebody_joined():
+            self._outlet.publish(self._service.greet())
         for _ in range(_BATCH):
             if not readable(self._control):
                 break
@@ -163,22 +163,3 @@ class _Loop:
         elif cause:
             problem = f"{self._inlet.endpoint} has a key that is not allowed, or is no publisher"
             intake.around.warnings.warn("refused", problem)
-
-    def _bound_queues(self, largest: int) -> None:
-        """ZeroMQ counts messages, so large pure spectra call for a shorter queue."""
-        length = min(max(_SUBSCRIBER_BYTES // largest // 100 * 100, 100), _SUBSCRIBER_MESSAGES)
-        if length != self._output.getsockopt(zmq.SNDHWM):
-            self._output.setsockopt(zmq.SNDHWM, length)
-
-    def _publish(self, messages: Iterable[Message]) -> None:
-        for message in messages:
-            payload = encode(message)
-            if message.kind == "pure_spectra":
-                self._bound_queues(len(payload))
-            self._output.send(self._topics[message.kind], MORE)
-            self._output.send(payload)
-            if self._was_idle:
-                # ZeroMQ's thread often wakes on this core, and would wait out the model update.
-                _give_way()
-            if self._observe:
-                self._observe(message, self._service.roster.queue[0])

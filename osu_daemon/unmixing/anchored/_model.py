@@ -104,6 +104,16 @@ class AnchoredModel:
         """Whether a job is under way."""
         return self._job is not None
 
+    @property
+    def waiting(self) -> bool:
+        """Whether `catch_up` would have to wait for the other thread."""
+        return self._job is not None and self._count >= self._collect_at and not self._job.done()
+
+    def catch_up(self) -> None:
+        """Call this before each spectrum of the stream. It applies the anchor that is due."""
+        if self._job is not None and self._count >= self._collect_at:
+            self._collect()
+
     def can_learn_from(self, spectrum: Floats) -> bool:
         return True
 
@@ -136,9 +146,7 @@ class AnchoredModel:
             soonest = max(self._count + self._rest() // 3, self._anchored_at + self._rest())
             self._due_at = min(self._due_at, soonest)
         if self._job is not None:
-            if self._count < self._collect_at:
-                return
-            self._collect()
+            return
         if self._count >= self._due_at:
             self._job = beside(partial(self._past.anchor, self._begin_anchor()))
         elif len(self._block) >= self._block_length:
@@ -147,6 +155,14 @@ class AnchoredModel:
             return
         lag = min(max(_LAG * self._count, _SHORTEST_LAG), _LONGEST_LAG, self._furthest() / 2)
         self._collect_at = self._count + int(lag)
+
+    def wind_up(self) -> None:
+        """Begin the work of `finish` on the other thread. Repeat it until nothing is `waiting`."""
+        self._collect_at = self._count
+        if not self.waiting:
+            self._collect()
+            if self._anchored_at < self._count:
+                self._job = beside(partial(self._past.anchor, self._begin_anchor()))
 
     def finish(self) -> None:
         """Anchor on everything so far, at once."""

@@ -125,7 +125,6 @@ def _newton_direction(
     return step
 
 
-@kernel
 def newton_step(
     scores: Floats,
     vertices: Floats,

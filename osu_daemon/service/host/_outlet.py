@@ -1,0 +1,89 @@
+"""The output socket, which gives each subscriber its results singly or in blocks."""
+
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+from time import sleep
+
+import zmq
+
+from osu_daemon.wire._blocks import ConcentrationsBlock
+from osu_daemon.wire._codec import encode
+from osu_daemon.wire._messages import Concentrations, Message, Topics
+from osu_daemon.wire._sockets import MORE, Socket, readable
+
+# What a stalled subscriber may hold up.
+_SUBSCRIBER_MESSAGES, _SUBSCRIBER_BYTES = 10_000, 256 * 2**20
+OPTIONS = {
+    zmq.XPUB_VERBOSE: 1,  # or a second subscriber to a topic goes unseen
+    zmq.SNDHWM: _SUBSCRIBER_MESSAGES,
+    zmq.MAXMSGSIZE: 4096,
+    zmq.LINGER: 2000,
+}
+_EVENTS_AT_ONCE = 16
+_give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
+
+
+class Outlet:
+    """Blocks are made only while somebody has subscribed to their whole topic.
+
+    So a subscriber to every topic does not cause them. `observe` sees each single message.
+    """
+
+    def __init__(
+        self, socket: Socket, topics: Topics, observe: Callable[[Message], None] | None
+    ) -> None:
+        self.socket, self._observe = socket, observe
+        self._topics = {kind: name.encode() for kind, name in topics}
+        self._subscribed: set[bytes] = set()
+        self._singly, self._in_blocks = True, False
+
+    def somebody_joined(self) -> bool:
+        """Take note of what has been subscribed to since the last call."""
+        events = [self.socket.recv() for _ in range(_EVENTS_AT_ONCE) if readable(self.socket)]
+        single, block = self._topics[Concentrations.kind], self._topics[ConcentrationsBlock.kind]
+        for event in events:
+            if event[1:] == block or single.startswith(event[1:]):
+                (self._subscribed.add if event[:1] == b"\x01" else self._subscribed.discard)(
+                    event[1:]
+                )
+                self._in_blocks = block in self._subscribed
+                self._singly = self._subscribed != {block}
+        return any(event.startswith(b"\x01") for event in events)
+
+    def publish(self, messages: Iterable[Message], unhurried: bool = False) -> None:
+        """With `unhurried`, nothing waits behind these, and each leaves before the next is made."""
+        results: list[Concentrations] = []
+        for message in messages:
+            if not isinstance(message, Concentrations):
+                self._send_block(results)
+                self._send(message)
+            else:
+                if self._singly:
+                    self._send(message)
+                if self._in_blocks:
+                    results.append(message)
+            if unhurried:
+                # ZeroMQ's thread often wakes on this core, and would wait out the model update.
+                _give_way()
+            if self._observe:
+                self._observe(message)
+        self._send_block(results)
+
+    def _send_block(self, results: list[Concentrations]) -> None:
+        if results:
+            self._send(ConcentrationsBlock.of(results))
+            results.clear()
+
+    def _send(self, message: Message) -> None:
+        payload = encode(message)
+        if message.kind == "pure_spectra":
+            self._bound_queues(len(payload))
+        self.socket.send(self._topics[message.kind], MORE)
+        self.socket.send(payload)
+
+    def _bound_queues(self, largest: int) -> None:
+        """ZeroMQ counts messages, so large pure spectra call for a shorter queue."""
+        length = min(max(_SUBSCRIBER_BYTES // largest // 100 * 100, 100), _SUBSCRIBER_MESSAGES)
+        if length != self.socket.getsockopt(zmq.SNDHWM):
+            self.socket.setsockopt(zmq.SNDHWM, length)
