@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from osu_daemon.scanning._grid import Grid
+from osu_daemon.scanning._plan import Plan
 from osu_daemon.wire._arrays import unpack
 from tests.service.bench import Bench, frames
 from tests.support import mixtures
@@ -101,3 +103,18 @@ def test_bad_requests_are_answered(instrument):
     ]:
         assert cause in instrument.bench.ask(command, **fields)["error"]
     assert "--no-journal" in Bench().ask("scan_begin", **GRID)["error"]
+
+
+def test_a_novel_spectrum_draws_the_next_batch(instrument):
+    bench, rng = instrument.bench, np.random.default_rng(0)
+    bench.ask("scan_begin", **GRID, fraction=0.3)
+    plan = Plan(Grid(GRID["xs"], GRID["ys"]), 0.3)
+    places = plan.grid.positions(plan.spread[:200])
+    for seq, (x, y) in enumerate(places.tolist()):
+        shares = [0, 0, 1] if x >= 25 else [y / 29, 1 - y / 29, 0]
+        values = shares @ PURE + rng.standard_normal(64)
+        if seq == (odd := 100 + np.flatnonzero(places[100:, 0] > 32)[0]):
+            values += 30 * np.exp(-(((np.arange(64) - 22) / 2.5) ** 2))  # in a uniform region
+        bench.feed(frames(intensity=values, position=[x, y], measurement="m", seq=seq))
+    batch = unpack(bench.ask("scan_next", measurement="m", sent=200)["positions"])
+    assert np.hypot(*(batch - places[odd]).T).min() < 3
