@@ -7,6 +7,7 @@ import typer
 from osu_daemon.cli._common import new_app, run_app
 from osu_daemon.cli._export import export
 from osu_daemon.cli._files import convert, unmix
+from osu_daemon.cli._live import live
 from osu_daemon.cli._operate import finish, keygen, status
 from osu_daemon.cli._runs import delete, runs, solve
 from osu_daemon.cli._serve import serve
@@ -16,6 +17,7 @@ from osu_daemon.cli._watch import watch
 
 app = new_app("Unmix Raman spectra while they are measured.")
 for command in (
+    live,
     serve,
     watch,
     view,

@@ -54,15 +54,20 @@ def run_app(app: typer.Typer) -> None:
     try:
         app()
     except Exception as error:
-        from osu_daemon import FileError, UnmixingError, WireError
-        from osu_daemon._settings import SettingsError
-        from osu_daemon.journal._records import JournalError
-
-        expected = (CommandError, FileError, SettingsError, TimeoutError, UnmixingError, WireError)
-        if not isinstance(error, (*expected, JournalError)):
+        if not isinstance(error, expected_errors()):
             raise
         note(f"Error: {error}")
         sys.exit(1)
+
+
+def expected_errors() -> tuple[type[Exception], ...]:
+    """Those whose message says all that a user needs."""
+    from osu_daemon import FileError, UnmixingError, WireError
+    from osu_daemon._settings import SettingsError
+    from osu_daemon.journal._records import JournalError
+
+    ours = (CommandError, FileError, JournalError, SettingsError, UnmixingError, WireError)
+    return (*ours, TimeoutError)
 
 
 def note(text: str) -> None:

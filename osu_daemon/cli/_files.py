@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 from osu_daemon.cli._common import (
     Config,
     File,
     Force,
-    Out,
     note,
     printable,
     progress_bar,
@@ -17,34 +16,38 @@ from osu_daemon.cli._common import (
 )
 from osu_daemon.cli._flags import HINTS, UNMIXING, with_flags
 
-_MOST_LISTED = 10
-
 
 @with_flags(flags=UNMIXING, hints=HINTS)
 def unmix(
     file: File,
-    out: Out,
+    out: Annotated[
+        Path | None, Option(help="A file to write: .npz, .h5, .mat, .csv or .xlsx.")
+    ] = None,
     config: Config = None,
     force: Force = False,
     *,
     flags: dict[str, Any],
     hints: dict[str, Any],
 ) -> None:
-    """Unmix a recording, with the same numbers as the daemon."""
+    """Unmix a recording and list its compounds, with the same numbers as the daemon."""
     from osu_daemon._settings import Settings, load
     from osu_daemon.files._found import only_found
     from osu_daemon.files._write import check_target, description, write
 
     settings = load(Settings, config, **flags)
-    check_target(out, force)
+    if out:
+        check_target(out, force)
     recording = read_file(file, hints)
     from osu_daemon.pipeline._references import load_references
     from osu_daemon.pipeline._whole_recording import unmix_all
+    from osu_daemon.service._saved_compounds import SavedCompounds
 
-    references = load_references(settings)
+    saved, axis = SavedCompounds(settings), recording.axis
+    about = (settings, None if recording.axis_unit == "channel" else axis, len(axis))
+    references = saved.added_to(load_references(settings), *about)
     for line in references.taken:
         note(printable(line))
-    for warning in references.warnings:
+    for warning in (*references.warnings, *saved.warnings):
         note(printable(f"Warning: {warning}"))
     with progress_bar() as progress:
         task = progress.add_task("Unmixing", total=len(recording.spectra))
@@ -56,15 +59,31 @@ def unmix(
         )
     for warning in batch.pipeline.warnings:
         note(printable(f"Warning: {warning}"))
-    if len(bad := batch.arrays["bad_channels"]):
-        places = ", ".join(f"{place:g}" for place in batch.arrays["axis"][bad[:_MOST_LISTED]])
-        more = ", ..." if len(bad) > _MOST_LISTED else ""
-        note(f"Note: left out {len(bad)} bad channels, at {places}{more}")
-    if batch.pipeline.too_few_components:
-        note(f"Note: the data hold more than {settings.limit} compounds; raise -k.")
-    write(out, only_found(description(recording) | batch.arrays), force)
-    names = ", ".join(batch.arrays["names"][batch.arrays["active"]]) or "no compounds"
-    print(printable(f"Wrote {out}, with {names}"))
+    arrays = only_found(description(recording) | batch.arrays)
+    if out:
+        write(out, arrays, force)
+        print(printable(f"Wrote {out}"))
+    else:
+        note("Nothing is saved without --out, as in --out result.xlsx.")
+    _print_compounds(arrays)
+
+
+def _print_compounds(arrays: dict[str, Any]) -> None:
+    from osu_daemon.files._result_message import as_message
+    from osu_daemon.viewer import _findings
+
+    pure = as_message(arrays, run="", seq=0, axis_unit=arrays["axis_unit"])
+    for sentence in _findings.warnings(pure, _findings.troubles_in(arrays)):
+        note(printable(f"Warning: {sentence}"))
+    table = _findings.compound_table(pure, arrays["concentrations"], arrays["scale"])
+    if len(table) == 1:
+        print("Found no compounds.")
+        return
+    rows = [[printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, "<><>", widths, strict=True)
+        print("  ".join(f"{cell:{side}{width}}" for cell, side, width in cells))
 
 
 @with_flags(hints=HINTS)

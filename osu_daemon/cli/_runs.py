@@ -66,7 +66,7 @@ def solve(
     from osu_daemon import Control
     from osu_daemon._settings import unmixing_given
 
-    settings = _for_another_process(unmixing_given(config, **flags))
+    settings = for_another_process(unmixing_given(config, **flags))
     with JournalPlace(config, data_dir, link).control() as control:
         number = _status_of(control, run).run_number
         revision = control.solve(run=number, **settings)
@@ -128,7 +128,7 @@ def _status_of(control: "Control", run: str | None) -> "Status":
     raise CommandError("the journal holds no run yet")
 
 
-def _for_another_process(settings: dict[str, Any]) -> dict[str, Any]:
+def for_another_process(settings: dict[str, Any]) -> dict[str, Any]:
     """As plain values, with paths that hold in any working folder."""
 
     def absolute(value: Any) -> Any:

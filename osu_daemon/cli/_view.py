@@ -2,9 +2,10 @@
 
 import os
 import sys
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -19,28 +20,37 @@ from osu_daemon.cli._common import (
 from osu_daemon.cli._export import read_stored_run
 from osu_daemon.cli._flags import CONTROL, INSECURE, with_flags
 
+if TYPE_CHECKING:
+    from osu_daemon._settings import Connection
+    from osu_daemon.viewer._page import PageOptions
+
+USUAL_PORT = 5006
+Browser = Annotated[bool, Option(help="Open the page.")]
+PositionUnit = Annotated[
+    Literal["um", "mm", "nm", "pixels"] | None,
+    Option(help="The unit of the stage's positions.", show_default="um; pixels if 0, 1, 2 ..."),
+]
+
 
 @with_flags(link=CONTROL | INSECURE)
 def view(
     endpoint: OutputEndpoint = None,
-    port: Annotated[int, Option(min=0, max=65_535, help="0 picks a free one.")] = 5006,
+    port: Annotated[int, Option(min=0, max=65_535, help="0 picks a free one.")] = USUAL_PORT,
     host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     origin: Annotated[
         list[str] | None, Option(help="Another name by which browsers may reach this computer.")
     ] = None,
-    read_only: Annotated[bool, Option("--read-only", help="Hide the controls.")] = False,
-    browser: Annotated[bool, Option(help="Open the page.")] = True,
+    read_only: Annotated[bool, Option("--read-only", help="Only show the current run.")] = False,
+    browser: Browser = True,
+    position_unit: PositionUnit = None,
     config: Config = None,
     *,
     link: dict[str, Any],
 ) -> None:
     """Serve a page that shows the sample while it is measured."""
-    import asyncio
-
-    from osu_daemon import Control, Subscriber
     from osu_daemon._settings import Connection, load
     from osu_daemon.files._extras import optional
-    from osu_daemon.service._logging import configure, log
+    from osu_daemon.service._logging import configure
     from osu_daemon.service.host._signals import StopSignal
     from osu_daemon.wire._keys import is_loopback
 
@@ -50,22 +60,48 @@ def view(
             f"the page has no password; to serve it on {host}, pass --allow-insecure"
         )
     optional("bokeh", "view")
+    from osu_daemon.viewer._page import PageOptions
+
+    configure("info")
+    options = PageOptions(read_only, spelled(position_unit))
+    with StopSignal() as stop:
+        serve_page(settings, (host, port), origin or [], options, browser, lambda: stop.requested)
+
+
+def serve_page(
+    settings: "Connection",
+    address: tuple[str, int],
+    origins: list[str],
+    options: "PageOptions",
+    browser: bool,
+    stopped: Callable[[], bool],
+) -> None:
+    import asyncio
+
+    from osu_daemon import Control, Subscriber
+    from osu_daemon.service._logging import log
     from osu_daemon.viewer import _feed, _server
 
     def ready(url: str) -> None:
-        log.info("ready", url=url)
+        # A person needs it only once, and a program reads the log.
+        if not sys.stderr.isatty():
+            log.info("ready", url=url)
         print(f"The viewer is at {url}", flush=True)
         if browser:
             open_browser(url)
 
-    configure("info")
+    def connect(seconds: float) -> Control:
+        return Control(settings.control, timeout=seconds, **settings.keys)
+
     if sys.platform != "win32":
         os.nice(5)  # the daemon comes first
     subscriber = Subscriber(settings.output, topics=settings.topics.model_dump(), **settings.keys)
-    feed = _feed.Feed(subscriber, lambda: Control(settings.control, timeout=4, **settings.keys))
-    with StopSignal() as stop, closing(feed):
-        options = ((host, port), origin or [], read_only)
-        asyncio.run(_server.serve(feed, *options, ready, lambda: stop.requested))
+    with closing(_feed.Feed(subscriber, connect)) as feed:
+        asyncio.run(_server.serve(feed, address, origins, options, ready, stopped))
+
+
+def spelled(unit: str | None) -> str | None:
+    return "µm" if unit == "um" else unit
 
 
 def open_browser(url: str) -> None:
@@ -87,6 +123,7 @@ def report(
     data_dir: DataDir = None,
     config: Config = None,
     force: Force = False,
+    position_unit: PositionUnit = None,
     *,
     link: dict[str, Any],
 ) -> None:
@@ -108,7 +145,7 @@ def report(
         arrays = {name: value for name, value in stored.items() if value is not None}
         title, arrays["software"] = arrays["run"], f"osu-daemon {osu_daemon.__version__}"
     try:
-        html = report_html(title, arrays)
+        html = report_html(title, arrays, spelled(position_unit))
     except (LookupError, ValueError, TypeError) as error:
         raise CommandError(
             f"{title} is not a whole result of `osu unmix` or `osu export` ({error!r:.60})"

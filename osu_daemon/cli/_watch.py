@@ -5,6 +5,7 @@ import os
 import signal
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,20 +16,23 @@ from osu_daemon.cli._common import CommandError, Config, DataDir, InputEndpoint,
 from osu_daemon.cli._flags import HINTS, INSTRUMENT, with_flags
 
 if TYPE_CHECKING:
+    from osu_daemon._settings import Connection
     from osu_daemon.watch._record import Parcel, WatchRecord
+
+_SETTLE_SECONDS = 1.0
+Pattern = Annotated[str, Option(help="Only files with such names, as in '*.txt'.")]
+NewRun = Annotated[bool, Option("--new-run", help="Start a new run with the files not yet sent.")]
 
 
 @with_flags(hints=HINTS, link=INSTRUMENT)
 def watch(
     folder: Annotated[Path, Argument(help="Where the instrument's software saves its files.")],
     endpoint: InputEndpoint = None,
-    pattern: Annotated[str, Option(help="Only files with such names, as in '*.txt'.")] = "*",
+    pattern: Pattern = "*",
     settle: Annotated[
         float, Option(min=0.01, max=3600, help="Seconds that a file must rest to count as whole.")
-    ] = 1.0,
-    new_run: Annotated[
-        bool, Option("--new-run", help="Start a new run with the files not yet sent.")
-    ] = False,
+    ] = _SETTLE_SECONDS,
+    new_run: NewRun = False,
     once: Annotated[bool, Option("--once", help="Send what is there, end the run, exit.")] = False,
     data_dir: DataDir = None,
     config: Config = None,
@@ -38,17 +42,32 @@ def watch(
 ) -> None:
     """Publish spectra as the instrument's software saves them."""
     from osu_daemon._settings import Connection, load
-    from osu_daemon.files._recording import Hints
-    from osu_daemon.watch._sender import Sender
-    from osu_daemon.watch._watcher import Watcher
 
     settings = load(Connection, config, input=endpoint, data_dir=data_dir, **link)
     if not folder.is_dir():
         raise CommandError(f"{folder} is not a folder")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        send_folder(folder, settings, hints, pattern, settle, new_run, once)
+
+
+def send_folder(
+    folder: Path,
+    settings: "Connection",
+    hints: dict[str, Any],
+    pattern: str = "*",
+    settle: float = _SETTLE_SECONDS,
+    new_run: bool = False,
+    once: bool = False,
+    stopped: Callable[[], bool] = lambda: False,
+) -> None:
+    from osu_daemon.files._recording import Hints
+    from osu_daemon.watch._sender import Sender
+    from osu_daemon.watch._watcher import Watcher
+
     # What the daemon refuses comes as a warning, which needs no line of source code with it.
     warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
-    with ExitStack() as stack, suppress(KeyboardInterrupt):
+    with ExitStack() as stack:
         record = _open_record(stack, settings.data_dir, folder)
         note(f"Watching {folder}. Ctrl+C leaves the run open; `osu finish` ends it.")
         watcher = Watcher(
@@ -66,7 +85,11 @@ def watch(
         while True:
             for _ in watcher.poll():
                 sender.pump()
+                if stopped():
+                    return
             sender.pump()
+            if stopped():
+                return
             if once and watcher.idle and not record.unconfirmed:
                 break
             time.sleep(min(settle / 4, 1.0))

@@ -65,7 +65,7 @@ class JournalPlace:
         try:
             return FolderControl(folder)
         except FolderInUseError:
-            status = self._status() if _listens(self._settings.control) else None
+            status = self._status() if listens(self._settings.control) else None
             if status and status.data_dir and Path(status.data_dir).resolve() == folder.resolve():
                 return self._connect(_ANSWER_SECONDS)
             raise CommandError(
@@ -78,7 +78,7 @@ class JournalPlace:
         """The status of the daemon whose journal is meant, if it is a daemon's."""
         if self._daemon_named:
             return self._status()
-        if self._folder_named or not _listens(self._settings.control):
+        if self._folder_named or not listens(self._settings.control):
             return None
         try:
             status = self._status()
@@ -106,7 +106,7 @@ def _runs_in(folder: Path) -> "list[RunSummary]":
         return [build(RunSummary, summary(journal, record)) for record in journal.runs()]
 
 
-def _listens(endpoint: str) -> bool:
+def listens(endpoint: str) -> bool:
     """ZeroMQ would retry in silence, so that only a time-out could show that nobody is there."""
     if endpoint.startswith("ipc://"):
         return Path(endpoint.removeprefix("ipc://")).exists()

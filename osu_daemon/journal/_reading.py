@@ -94,6 +94,12 @@ class Journal:
             values = None if axis is None else np.frombuffer(axis, "<f8")
             return SetupRecord(revision, settings, unpack(data), software, channels, values, unit)
 
+    def revision_before(self, run: int, revision: int) -> int | None:
+        """That of the latest earlier setup that is still kept."""
+        query = "SELECT max(revision) FROM setups WHERE run = ? AND revision < ?"
+        before: int | None = self._rows(query, run, revision)[0][0]
+        return before
+
     def spectra(self, run: int, start: int) -> list[Accepted]:
         """Some spectra from `start` on: those that are stored together with it."""
         with explained(self.path):

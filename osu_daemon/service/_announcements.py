@@ -1,30 +1,65 @@
 """A run as subscribers see it."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from osu_daemon.journal._records import Counts
+from osu_daemon.files._result_message import MESSAGE_KEYS, as_message
+from osu_daemon.journal._records import Bundle, Counts, JournalError
+from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.service._ledger import Ledger
 from osu_daemon.service._run import Run
 from osu_daemon.service._states import State
 from osu_daemon.wire._messages import PureSpectra, Status
 
 
-def pure_spectra(run: Run) -> PureSpectra | None:
-    if run.solver is None or not run.solver.pipeline.ready:
+def pure_spectra(run: Run, pipeline: Pipeline | None = None) -> PureSpectra | None:
+    """From the run's model, or a `pipeline` rebuilt for it, its first answer or its result."""
+    about: dict[str, Any] = {
+        "run": run.name or "",
+        "run_number": run.number,
+        "revision": run.setup.revision,
+        "seq": run.last_answered.seq if run.last_answered else run.ledger.next_seq - 1,
+        "axis_unit": axis_unit(run),
+    }
+    pipeline = pipeline or (run.solver.pipeline if run.solver else None)
+    if pipeline and pipeline.ready:
+        message = _of_model(run, pipeline, about)
+    elif first := run.first_answer.of(run.solver):
+        about |= {"seq": first.spectra[-1].seq, "provisional": True}
+        message = _of_model(run, first.pipeline, about)
+    elif stored := _stored(run, MESSAGE_KEYS):
+        message = as_message(stored, **about)
+    else:
         return None
-    pipeline, axis = run.solver.pipeline, run.setup.axis
+    if not run.names.entries:
+        return message
+    names = run.names.over(message.names, message.spectra, message.axis)
+    return message.model_copy(update={"names": names})
+
+
+def axis_unit(run: Run) -> str:
+    return "channel" if run.setup.axis is None else run.setup.axis_unit or ""
+
+
+def _stored(run: Run, keys: Iterable[str]) -> Bundle | None:
+    """Part of the result of a finished run that has let go of its model."""
+    if run.state is State.FINISHED and not run.solver and run.store.active:
+        with suppress(JournalError):
+            return run.around.writer.journal.result_rows(run.record(), keys, range(2**31))
+    return None
+
+
+def _of_model(run: Run, pipeline: Pipeline, about: dict[str, Any]) -> PureSpectra:
+    axis = run.setup.axis
     spectra, survey = pipeline.model.pure_spectra, pipeline.model.survey
     names, similarities, matches = pipeline.names()
     doubt = pipeline.model.doubt
     return PureSpectra(
-        run=run.name or "",
-        run_number=run.number,
-        revision=run.setup.revision,
-        seq=run.last_answered.seq if run.last_answered else run.ledger.next_seq - 1,
+        **about,
         spectra=spectra,
         axis=pipeline.kept if axis is None else axis[pipeline.kept],
-        axis_unit="channel" if axis is None else run.setup.axis_unit or "",
         names=names,
         known=len(run.setup.references.known),
         similarities=similarities,
@@ -54,7 +89,7 @@ def accounts(counts: Ledger | Counts, failed: bool) -> dict[str, Any]:
     }
 
 
-def _shown(path: Path) -> str:
+def shown(path: Path) -> str:
     """A folder's name need not be valid text, but a message must be."""
     return str(path).encode(errors="replace").decode()
 
@@ -62,6 +97,7 @@ def _shown(path: Path) -> str:
 def status(run: Run) -> Status:
     ledger, writer = run.ledger, run.around.writer
     pipeline = run.solver.pipeline if run.solver else None
+    stored = _stored(run, ("bad_channels", "too_few_components")) or {}
     p50, p95, p99, longest = run.latencies.percentiles_ms(50, 95, 99, 100)
     return Status(
         run=run.name,
@@ -70,19 +106,22 @@ def status(run: Run) -> Status:
         components=run.setup.options.limit,
         components_given=run.setup.options.components is not None,
         state=run.state.published,
+        warmup=run.setup.options.warmup_length,
         solving=run.solving,
         storing=writer.storing and not run.store.given_up,
         storage_error=run.storage_error,
-        data_dir=_shown(writer.folder) if writer.folder else None,
+        data_dir=shown(writer.folder) if writer.folder else None,
         gaps=ledger.gaps,
         **accounts(ledger, run.state is State.FAILED),
         spikes=ledger.flags.get("spike", 0),
         saturated=ledger.flags.get("saturated", 0),
         novel=ledger.flags.get("novel", 0),
         outliers=ledger.flags.get("outlier", 0),
-        bad_channels=len(pipeline.bad_channels) if pipeline else 0,
+        bad_channels=len(pipeline.bad_channels if pipeline else stored.get("bad_channels", ())),
         settled=bool(pipeline and pipeline.settled),
-        too_few_components=bool(pipeline and pipeline.too_few_components),
+        too_few_components=bool(
+            pipeline.too_few_components if pipeline else stored.get("too_few_components")
+        ),
         budget_ms=run.around.settings.latency_budget_ms,
         latency_p50_ms=p50,
         latency_p95_ms=p95,

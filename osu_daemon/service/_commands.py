@@ -1,31 +1,30 @@
 """The control socket's commands. Long ones are generators, advanced between spectra."""
 
+import json
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import Field, ValidationError
+import numpy as np
+from pydantic import Field
 
 from osu_daemon.files._recording import FileError
 from osu_daemon.journal._listing import summary
-from osu_daemon.journal._records import Ending, JournalError
-from osu_daemon.pipeline._references import load_references
+from osu_daemon.journal._records import Ending, JournalError, RunRecord
 from osu_daemon.service import _announcements
-from osu_daemon.service._history import WAITING, Historian, Work
+from osu_daemon.service._export import result_file
+from osu_daemon.service._history import WAITING, Historian, Work, outcome
 from osu_daemon.service._logging import log
+from osu_daemon.service._revising import Reviser
 from osu_daemon.service._roster import Roster
 from osu_daemon.service._scans import Scans
 from osu_daemon.service._states import State
-from osu_daemon.unmixing._options import Options, explain
 from osu_daemon.unmixing._types import UnmixingError
 from osu_daemon.wire._codec import WireError, decode, encode_fields
-from osu_daemon.wire._messages import Count, Label, Message
+from osu_daemon.wire._messages import Count, Label, Message, PureSpectra, RunSettings
 
-T = TypeVar("T")
 Fields = dict[str, Any]
 
 _MOST_RUNS = _LONGEST_PAGE = 10_000
-_FILE_SETTINGS = ("known", "library", "dark")
 
 
 class _Request(Message):
@@ -33,6 +32,9 @@ class _Request(Message):
     start: Count = 0
     count: Count = 1000
     index: int = -1
+    component: int = -1
+    name: Label = ""
+    held: bool = True
     settings: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -42,6 +44,7 @@ class Commands:
         self._writer = roster.around.writer
         self._historian = Historian(roster)
         self._scans = Scans(roster, self._historian).commands
+        self._reviser = Reviser(roster)
         self._commands: dict[bytes, Callable[[_Request], Fields | Work[Fields]]] = {
             b"status": self._status,
             b"finish": self._finish,
@@ -50,6 +53,15 @@ class Commands:
             b"delete": self._delete,
             b"history": self._history,
             b"spectrum": self._spectrum,
+            b"raw": self._raw,
+            b"pure_spectra": self._pure_spectra,
+            b"settings": self._settings,
+            b"reference": self._reference,
+            b"result": self._result,
+            b"go_back": self._go_back,
+            b"rename": self._rename,
+            b"hold": self._hold,
+            b"save": self._save,
         }
 
     def answer(self, frames: Sequence[bytes]) -> Work[list[bytes]]:
@@ -83,29 +95,74 @@ class Commands:
         raise WireError("no run is in progress")
 
     def _solve(self, request: _Request) -> Work[Fields]:
-        roster = self._roster
-        record = roster.record_of(request.run)
-        run = roster.load(record)
-        earlier = (run.successor or run).setup
-        try:
-            kept = earlier.options.model_dump(include=set(Options.model_fields))
-            options = Options.model_validate(kept | request.settings)
-        except ValidationError as error:
-            raise WireError(explain(error, Options.model_fields)) from None
-        # Files that the request does not name may be gone, so their stored spectra serve.
-        unchanged = [name for name in _FILE_SETTINGS if name not in request.settings]
-        stored = {name: getattr(earlier.references, name) for name in unchanged}
-        reading = roster.around.workers.submit(load_references, options, **stored)
-        references = yield from _outcome(reading)
-        run = roster.load(record)  # unless it was deleted meanwhile
-        revision = run.solve_again(options, references)
-        if roster.queue[0].state is State.IDLE and run.number == roster.record_of(None).number:
-            roster.enqueue(run)  # so that subscribers see it
-        roster.set_aside(run)
-        # Once the answer is given, the solve must survive a restart.
-        while self._writer.storing and run.store.lacks_setup:
-            yield WAITING
+        record = self._roster.record_of(request.run)
+        return {"revision": (yield from self._reviser.solve(record, request.settings))}
+
+    def _go_back(self, request: _Request) -> Work[Fields]:
+        return {"revision": (yield from self._reviser.go_back(self._roster.record_of(request.run)))}
+
+    def _rename(self, request: _Request) -> Work[Fields]:
+        record, pure = yield from self._compounds(request)
+        yield from self._reviser.rename(record, pure, request.component, request.name)
+        return {}
+
+    def _hold(self, request: _Request) -> Work[Fields]:
+        record, pure = yield from self._compounds(request)
+        revision = yield from self._reviser.hold(record, pure, request.component, request.held)
         return {"revision": revision}
+
+    def _save(self, request: _Request) -> Work[Fields]:
+        _, pure = yield from self._compounds(request)
+        path = yield from self._reviser.save(pure, request.component)
+        return {"path": _announcements.shown(path)}
+
+    def _compounds(self, request: _Request) -> Work[tuple[RunRecord, PureSpectra]]:
+        pure = yield from self._historian.pure_spectra(request.run)
+        return self._roster.record_of(pure.run_number), pure
+
+    def _pure_spectra(self, request: _Request) -> Work[Fields]:
+        return vars((yield from self._historian.pure_spectra(request.run)))
+
+    def _settings(self, request: _Request) -> Fields:
+        run = self._roster.load(self._roster.record_of(request.run))
+        answer = RunSettings(
+            run_number=run.number,
+            revision=run.setup.revision,
+            settings=json.loads(run.setup.options.unmixing_json()),
+            can_go_back=self._reviser.revision_before(run) is not None,
+        )
+        return vars(answer)
+
+    def _reference(self, request: _Request) -> Work[Fields]:
+        """Of several entries with one name, the one that is most like a pure spectrum."""
+        record, pure = yield from self._compounds(request)
+        setup, found = self._roster.load(record).setup, []
+        for entry in setup.references.library:
+            if entry.name != request.name:
+                continue
+            if entry.axis is not None and setup.axis is not None:
+                found.append(entry.on(pure.axis, len(pure.axis)))
+            elif len(entry.values) == setup.channels:
+                kept = slice(None) if setup.axis is None else np.isin(setup.axis, pure.axis)
+                found.append(entry.values[kept])
+        if not found:
+            raise WireError(f"the run's library has no spectrum named {request.name!r}")
+
+        def likeness(values: np.ndarray) -> float:
+            slopes = np.nan_to_num(np.diff(values))
+            return float((np.diff(pure.spectra) @ slopes).max() / (np.linalg.norm(slopes) or 1))
+
+        return {"spectrum": max(found, key=likeness)}
+
+    def _result(self, request: _Request) -> Work[Fields]:
+        record, folder = self._roster.record_of(request.run), self._writer.folder
+        if folder is None:
+            raise WireError("this daemon keeps no journal")
+        run = self._roster.load(record)
+        while self._writer.storing and run.store.active and not run.store.stored:
+            yield WAITING
+        reading = self._roster.around.workers.submit(result_file, folder, record.number)
+        return {"npz": (yield from outcome(reading))}
 
     def _runs(self, _: _Request) -> Work[Fields]:
         journal, summaries = self._writer.journal, []
@@ -124,7 +181,7 @@ class Commands:
             raise WireError("this daemon keeps no journal")
         self._roster.forget(record.number)
         try:
-            yield from _outcome(self._writer.delete(record.number))
+            yield from outcome(self._writer.delete(record.number))
         except JournalError:
             self._roster.unforget(record.number)
             raise
@@ -139,8 +196,5 @@ class Commands:
     def _spectrum(self, request: _Request) -> Work[Fields]:
         return vars((yield from self._historian.fit(request.run, request.index)))
 
-
-def _outcome(future: Future[T]) -> Work[T]:
-    while not future.done():
-        yield WAITING
-    return future.result()
+    def _raw(self, request: _Request) -> Work[Fields]:
+        return vars((yield from self._historian.raw(request.run, request.start, request.count)))

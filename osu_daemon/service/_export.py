@@ -1,19 +1,24 @@
 """A stored run as arrays, whether or not the daemon is still at it."""
 
+import io
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from osu_daemon.files._found import only_found
 from osu_daemon.journal._folder import open_stored
 from osu_daemon.journal._listing import measured
 from osu_daemon.journal._reading import Journal
 from osu_daemon.journal._records import Bundle, JournalError, RunRecord, SetupRecord
 from osu_daemon.journal._spool import Spool
+from osu_daemon.service._names import GivenNames
 from osu_daemon.unmixing._types import UnmixingError
 
 
 def stored_run(
-    folder: Path, name: str | None, progress: Callable[[int, int], None], raw: bool = True
+    folder: Path, name: str | int | None, progress: Callable[[int, int], None], raw: bool = True
 ) -> tuple[Bundle, str | None]:
     """The run's arrays, with its `raw` spectra. If it has no result, only those, and why."""
     with open_stored(folder) as journal:
@@ -28,7 +33,19 @@ def stored_run(
             result = journal.result(record) or _result_so_far(journal, record, setup, reached)
         except (UnmixingError, JournalError) as error:
             return {"axis": arrays["raw_axis"]} | arrays, str(error)
-    return result | arrays, None
+        given = GivenNames.stored(journal, record.number)
+    names = given.over(result["names"].tolist(), result["pure_spectra"], result["axis"])
+    return result | arrays | {"names": np.array(names)}, None
+
+
+def result_file(folder: Path, number: int) -> bytes:
+    """The run as an .npz file, without its raw spectra."""
+    arrays, problem = stored_run(folder, number, lambda *_: None, raw=False)
+    if problem:
+        raise JournalError(f"the run has no results: {problem}")
+    present = {name: value for name, value in only_found(arrays).items() if value is not None}
+    np.savez(file := io.BytesIO(), **present)
+    return file.getvalue()
 
 
 def _result_so_far(

@@ -1,6 +1,7 @@
 """Earlier spectra under a run's newest pure spectra: from its stored result, or from a model."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,14 +9,17 @@ import numpy as np
 
 from osu_daemon.journal._records import FAILED, Accepted, RunRecord
 from osu_daemon.journal._spool import Spool
+from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.pipeline._stored import ROW_KEYS, WHOLE_KEYS, stored_fit
+from osu_daemon.service import _announcements
+from osu_daemon.service._provisional import Provisional
 from osu_daemon.service._roster import Roster
 from osu_daemon.service._run import Run
 from osu_daemon.service._solver import Setup, Solver
 from osu_daemon.service._states import State
 from osu_daemon.unmixing._types import Floats, Result
 from osu_daemon.wire._codec import WireError
-from osu_daemon.wire._messages import History, SpectrumFit
+from osu_daemon.wire._messages import History, PureSpectra, RawSpectra, SpectrumFit
 
 T = TypeVar("T")
 # Work in slices between spectra. It yields WAITING while it needs another thread to be done.
@@ -24,6 +28,8 @@ WAITING = "waiting"
 
 # Flags that say how a spectrum fared in the stream, and nothing about its fit.
 _LIVE_FLAGS = {"warmup", "recovered", "novel", "weak", "reduced_iterations", "update_skipped"}
+# An answer with raw spectra holds at most this many values, but at least one spectrum.
+_MOST_RAW_VALUES = 2**18
 
 
 class _Model(NamedTuple):
@@ -43,29 +49,37 @@ class Historian:
 
     def page(self, wanted: str | int | None, start: int, count: int) -> Work[History]:
         record = yield from self._record(wanted)
-        total = record.counts.answered
+        first = self._first_answer(record)
+        total = len(first.spectra) if first else record.counts.answered
         places = range(min(start, total), min(start + count, total))
-        if stored := self._stored(record, ROW_KEYS, places):
+        if first:
+            columns = yield from _solved_page(first.pipeline, first.spectra.__getitem__, places)
+        elif stored := self._stored(record, ROW_KEYS, places):
             labels = self._writer.journal.labels(record.number, places)
             columns = [*labels, stored["concentrations"], stored["scale"], stored["residual"]]
-            columns.append(stored.get("background"))
+            columns += [stored.get("background"), list(map(_of_the_fit, stored["flags"].tolist()))]
         else:
-            columns = yield from self._solved_page((yield from self._model(record)), places)
-        names = ("seq", "time", "position", "values", "scale", "residual", "background")
+            model = yield from self._model(record)
+            solving = _solved_page(model.solver.pipeline, model.spool.get, places, model.run)
+            columns = yield from solving
+        names = ("seq", "time", "position", "values", "scale", "residual", "background", "flags")
         about = {"run": record.name, "run_number": record.number, "revision": record.revision}
-        return History.model_validate(
-            about | {"start": start, "total": total} | dict(zip(names, columns, strict=True))
-        )
+        about |= {"start": start, "total": total, "provisional": first is not None}
+        return History.model_validate(about | dict(zip(names, columns, strict=True)))
 
     def fit(self, wanted: str | int | None, index: int) -> Work[SpectrumFit]:
         record = yield from self._record(wanted)
-        total = record.counts.answered
+        first = self._first_answer(record)
+        total = len(first.spectra) if first else record.counts.answered
         if total and not -total <= index < total:
             raise WireError(f"there is no spectrum {index}: the run has {total}")
         place = index % max(total, 1)
         run = self._roster.in_memory(record.number)
         row = range(place, place + 1)
-        if not (run and run.solver) and (stored := self._stored(record, ROW_KEYS, row)):
+        if first:
+            spectrum = first.spectra[place]
+            values, fit, background, result = first.pipeline.explain(spectrum.intensity)
+        elif not (run and run.solver) and (stored := self._stored(record, ROW_KEYS, row)):
             spectrum = self._writer.journal.spectra(record.number, place)[0]
             values, fit, background, result = self._stored_fit(record, spectrum, stored)
         else:
@@ -84,7 +98,39 @@ class Historian:
             values=result.concentrations.tolist(),
             residual=result.residual,
             flags=list(result.flags),
+            provisional=first is not None,
         )
+
+    def pure_spectra(self, wanted: str | int | None) -> Work[PureSpectra]:
+        record = yield from self._record(wanted)
+        run = self._roster.load(record)
+        if message := _announcements.pure_spectra(run):
+            return message
+        model = yield from self._model(record)
+        message = _announcements.pure_spectra(run, model.solver.pipeline)
+        assert message
+        return message
+
+    def raw(self, wanted: str | int | None, start: int, count: int) -> Work[RawSpectra]:
+        run = self._roster.load((yield from self._record(wanted)))
+        channels, axis = run.setup.channels or 0, run.setup.axis
+        count = min(count, _MOST_RAW_VALUES // (channels + 1) + 1)
+        # Without a journal, only the pipeline still has the warm-up's spectra.
+        waiting = {one.place: one for one in run.solver.unanswered} if run.solver else {}
+        rows = []
+        for place in range(start, min(start + count, run.ledger.accepted)):
+            rows.append((waiting.get(place) or run.store.spool.get(place)).intensity)
+            yield None
+        return RawSpectra(
+            run_number=run.number,
+            spectra=np.reshape(rows, (len(rows), channels)),
+            axis=np.arange(float(channels)) if axis is None else axis,
+            axis_unit=_announcements.axis_unit(run),
+        )
+
+    def _first_answer(self, record: RunRecord) -> Provisional | None:
+        run = self._roster.in_memory(record.number)
+        return run.first_answer.of(run.solver) if run else None
 
     def _record(self, wanted: str | int | None) -> Work[RunRecord]:
         current = self._roster.queue[0]
@@ -92,6 +138,8 @@ class Historian:
         record = current.record() if is_current else self._roster.record_of(wanted)
         if run := self._roster.in_memory(record.number):
             yield from _unless_finishing(run)
+            while run.state is State.FINISHED and run.store.result and self._writer.storing:
+                yield WAITING  # an earlier result is being put back
             return run.record()
         return record
 
@@ -109,7 +157,7 @@ class Historian:
         row = {key: array[0] for key, array in rows.items()}
         about = (setup.options, setup.references, setup.axis)
         curves = stored_fit(*about, spectrum.intensity, whole | row)
-        flags = tuple(flag for flag in row["flags"].split() if flag not in _LIVE_FLAGS)
+        flags = tuple(_of_the_fit(row["flags"]).split())
         figures = (float(row["scale"]), float(row["residual"]))
         return *curves, Result(row["concentrations"], *figures, flags)
 
@@ -134,21 +182,37 @@ class Historian:
             raise WireError(f"run {record.name!r} has no pure spectra; its state is {record.state}")
         return model
 
-    def _solved_page(self, model: _Model, places: range) -> Work[list[Floats]]:
-        pipeline = model.solver.pipeline
-        seq, times, scale, residual, background = np.empty((5, len(places)))
-        positions = np.full((len(places), 3), np.nan)
-        values = np.empty((len(places), len(pipeline.model.pure_spectra)))
-        for row, place in enumerate(places):
-            spectrum = model.spool.get(place)
-            result = pipeline.solve(spectrum.intensity)
-            seq[row], times[row] = spectrum.seq, spectrum.time
-            positions[row, : len(spectrum.position or ())] = spectrum.position or ()
-            values[row], scale[row] = result.concentrations, result.scale
-            residual[row], background[row] = result.residual, result.background
-            yield None
-            yield from _unless_finishing(model.run)
-        return [seq, times, positions, values, scale, residual, background]
+
+def outcome(future: Future[T]) -> Work[T]:
+    while not future.done():
+        yield WAITING
+    return future.result()
+
+
+def _solved_page(
+    pipeline: Pipeline,
+    spectrum_at: Callable[[int], Accepted],
+    places: range,
+    run: Run | None = None,
+) -> Work[list[Any]]:
+    seq, times, scale, residual, background = np.empty((5, len(places)))
+    positions = np.full((len(places), 3), np.nan)
+    values, flags = np.empty((len(places), len(pipeline.model.pure_spectra))), []
+    for row, place in enumerate(places):
+        spectrum = spectrum_at(place)
+        result = pipeline.solve(spectrum.intensity)
+        seq[row], times[row] = spectrum.seq, spectrum.time
+        positions[row, : len(spectrum.position or ())] = spectrum.position or ()
+        values[row], scale[row] = result.concentrations, result.scale
+        residual[row], background[row] = result.residual, result.background
+        flags.append(" ".join(result.flags))
+        yield None
+        yield from _unless_finishing(run)
+    return [seq, times, positions, values, scale, residual, background, flags]
+
+
+def _of_the_fit(flags: str) -> str:
+    return flags and " ".join(flag for flag in flags.split() if flag not in _LIVE_FLAGS)
 
 
 def _unless_finishing(run: Run | None) -> Work[None]:

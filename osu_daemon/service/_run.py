@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from osu_daemon.journal._records import Accepted, Answer, Ending, JournalError, RunRecord
+from osu_daemon.journal._records import Accepted, Answer, Ending, JournalError, Piece, RunRecord
 from osu_daemon.journal._run_store import RunStore
 from osu_daemon.pipeline._references import References
 from osu_daemon.service._admission import AxisOffer, completed
@@ -12,6 +12,8 @@ from osu_daemon.service._budget import Budget, Latencies
 from osu_daemon.service._finishing import Finishing
 from osu_daemon.service._ledger import Ledger
 from osu_daemon.service._logging import log
+from osu_daemon.service._names import GivenNames
+from osu_daemon.service._provisional import FirstAnswer
 from osu_daemon.service._solver import Answers, Setup, Solver
 from osu_daemon.service._states import Event, State, resumed
 from osu_daemon.service._surroundings import Surroundings
@@ -54,6 +56,8 @@ class Run:
         self.solver: Solver | None = None
         self.successor: Solver | None = None
         self.last_answered: Accepted | None = None
+        self.first_answer = FirstAnswer(around)
+        self.names = GivenNames()
         self._budget = Budget(around.settings.latency_budget_ms / 1000, around.settings.degrade)
         self._finishing: Finishing | None = None
         self._taking_over = False
@@ -161,7 +165,8 @@ class Run:
         """Queue a spectrum that has no fault."""
         seq, values = self._skip_to(spectrum.seq), spectrum.intensity
         if (setup := completed(self.setup, spectrum, self.axis_offer)) is not self.setup:
-            self._use(setup)
+            about = (setup.references, setup.options, setup.axis, len(values))
+            self._use(replace(setup, references=self.around.saved.added_to(*about)))
         taken = time.time() if spectrum.time is None else spectrum.time
         place = self.ledger.accepted
         self.store.spool.append(Accepted(place, seq, values, taken, spectrum.position, received_at))
@@ -248,6 +253,13 @@ class Run:
         log.info("solving again", run=self.name, components=options.components)
         return revision
 
+    def take_result(self, setup: Setup, result: list[Piece]) -> None:
+        """A finished run gets another result, which needs no solving."""
+        self.release()
+        self._use(setup)
+        self.store.result, self._taking_over = result, True
+        self.around.writer.hurry()
+
     def advance_successor(self) -> None:
         if not (self.successor_has_work and (successor := self.successor)):
             return
@@ -319,6 +331,7 @@ class Run:
         self.name, self.number, self.started = stored.name, stored.number, stored.started
         self.measurement, self.ending = stored.measurement, stored.ending
         self.setup = Setup.of(journal.setup(stored.number, stored.revision))
+        self.names = GivenNames.stored(journal, stored.number)
         if stored.counts.accepted:
             first = self.store.spool.get(0).intensity
             self.setup = replace(self.setup, blanks=blank_channels(first))

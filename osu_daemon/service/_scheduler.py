@@ -18,6 +18,7 @@ from osu_daemon.service._history import Work
 from osu_daemon.service._intake import Intake
 from osu_daemon.service._logging import Warnings, log
 from osu_daemon.service._roster import Roster
+from osu_daemon.service._saved_compounds import SavedCompounds
 from osu_daemon.service._states import State
 from osu_daemon.service._surroundings import Surroundings
 from osu_daemon.wire._codec import encode_fields
@@ -70,13 +71,13 @@ class Service:
         references = load_references(settings)
         for line in references.taken:
             log.info(line)
-        for warning in references.warnings:
+        saved = SavedCompounds(settings)
+        for warning in (*references.warnings, *saved.warnings):
             log.warning("library", cause=warning)
         folder = settings.data_dir.absolute() if settings.journal else None
         self._writer, self._workers = WriterThread(folder, clock, threads(1)), threads(2)
-        self.roster = Roster(
-            Surroundings(settings, references, clock, self._warnings, self._writer, self._workers)
-        )
+        shared = (self._warnings, self._writer, self._workers, saved)
+        self.roster = Roster(Surroundings(settings, references, clock, *shared))
         if resume and self._writer.storing:
             self.roster.recover()
         self.intake = Intake(self.roster)
@@ -137,6 +138,8 @@ class Service:
                 if not run.has_backlog or run.state is not state or self._clock() >= until:
                     break
                 yield from run.step()
+        if run.state is State.WARMING_UP and run.first_answer.advance(run.solver):
+            run.model_changed = True
         if (self._requests or run.successor or self.roster.aside or len(self._queue) > 1) and (
             not live or self._clock() >= self._slice_due
         ):

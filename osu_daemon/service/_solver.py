@@ -68,7 +68,7 @@ class Setup:
 
 
 class Solver:
-    """`place` spectra have gone into it.
+    """`place` spectra have gone into it, of which the `unanswered` wait for the first model.
 
     `measure` and `finish` wait for the work on other threads. A loop that must not wait asks
     `ready_for` and `ready_to_finish` first, and comes back once the solver is not `waiting`.
@@ -83,7 +83,7 @@ class Solver:
             log.warning("library", cause=warning)
         self.place = 0
         self.winding_up = self.finished = False
-        self._unanswered: deque[Accepted] = deque()
+        self.unanswered: deque[Accepted] = deque()
         self._starting: Future[tuple[Pipeline, list[Result]]] | None = None
 
     @classmethod
@@ -116,7 +116,7 @@ class Solver:
 
     def measure(self, spectrum: Accepted) -> Answers:
         self.place += 1
-        self._unanswered.append(spectrum)
+        self.unanswered.append(spectrum)
         if self._starting is None:
             return self._paired(self.pipeline.measure(spectrum.intensity))
         starting, self._starting = self._starting, None
@@ -157,7 +157,7 @@ class Solver:
         return kept.astype(np.float64) if axis is None else axis[kept]
 
     def _paired(self, results: list[Result]) -> Answers:
-        return [(self._unanswered.popleft(), result) for result in results]
+        return [(self.unanswered.popleft(), result) for result in results]
 
 
 def _started(pipeline: Pipeline, spectrum: Floats) -> tuple[Pipeline, list[Result]]:

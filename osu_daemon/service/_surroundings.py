@@ -8,6 +8,7 @@ from osu_daemon._settings import Settings
 from osu_daemon.journal._writer_thread import WriterThread
 from osu_daemon.pipeline._references import References
 from osu_daemon.service._logging import Warnings
+from osu_daemon.service._saved_compounds import SavedCompounds
 
 
 @dataclass(frozen=True)
@@ -20,3 +21,4 @@ class Surroundings:
     warnings: Warnings
     writer: WriterThread
     workers: Executor
+    saved: SavedCompounds

@@ -1,57 +1,77 @@
-"""All the plots in one layout, for the live page and the report alike."""
+"""All the plots in one layout that fills the window, for the live page and the report alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from html import escape
 from typing import Any
 
 from bokeh.events import Tap
 from bokeh.layouts import column, row
+from bokeh.models import ColumnDataSource
 
-from osu_daemon.viewer import _style
-from osu_daemon.viewer._raster import Raster
+from osu_daemon.viewer import _findings, _style
+from osu_daemon.viewer._geometry import Geometry, Stack
+from osu_daemon.viewer._maps import Maps
 from osu_daemon.viewer._results import Results
-from osu_daemon.viewer._sample_plots import Maps, Series, strip
-from osu_daemon.viewer._spectra_plots import FitPlot, PurePlot, RankPlot, card
+from osu_daemon.viewer._series import Series
+from osu_daemon.viewer._spectra_plots import FitPlot, PurePlot
 from osu_daemon.wire._messages import PureSpectra
+
+_WINDOW = {"height": "calc(100vh - 8px)", "min-height": "560px"}
+_WARNINGS = {"background": "#fdf0d5", "color": "#7a4a00", "border-radius": "8px"}
 
 
 class Board:
-    """Plots are updated in place, so that a zoom survives. `side` goes in the last corner."""
+    """Plots are updated in place, so that a zoom survives. `bars` go above them."""
 
-    def __init__(self, header: Any, side: Any, on_tap: Callable[[Any], None] | None = None) -> None:
-        self.pure, self.rank = PurePlot(), RankPlot()
-        self.fit = FitPlot(self.pure.plot.x_range)
+    def __init__(self, bars: Sequence[Any], on_tap: Callable[[Any], None] | None = None) -> None:
+        self._ranges = ColumnDataSource({"low": [], "high": []}, name="left_out")
+        self.pure = PurePlot(self._ranges)
+        self.fit = FitPlot(self.pure.plot.x_range, self._ranges)
         self.sample: Any = None
         self._on_tap = on_tap
-        self._kind: tuple[type, int] | None = None
-        self._waiting = card(_style.text(_style.heading("Sample", "waiting for results")))
-        self._main = column(self._waiting, sizing_mode="stretch_both", styles={"flex": "2 1 0"})
-        self.pure.layout.styles = _style.CARD | {"flex": "3 1 0"}
-        self._others = column(sizing_mode="stretch_width")
+        self._kind: object = None
+        self._waiting = _style.card(
+            _style.text(
+                _style.heading("Sample", "its map or its concentrations come after the warm-up")
+            )
+        )
+        self._main = column(self._waiting, **_style.share(2.7))
+        self._warnings = _style.text(name="warnings", margin=3, sizing_mode="stretch_width")
+        self._warnings.styles |= _WARNINGS | {"padding": "3px 10px"}
+        self._warnings.visible = False
+        left = column(self._main, self.fit.layout, **_style.share(1.3))
         self.layout = column(
-            header,
-            row(self._main, self.pure.layout, sizing_mode="stretch_width", height=320),
-            self._others,
-            row(self.fit.layout, self.rank.layout, side, sizing_mode="stretch_width", height=200),
+            *bars,
+            self._warnings,
+            row(left, self.pure.layout, **_style.share(1)),
             sizing_mode="stretch_width",
+            styles=_WINDOW,
         )
 
-    def show_model(self, pure: PureSpectra | None) -> None:
-        self.pure.show(pure)
-        self.rank.show(pure)
+    def show_warnings(self, sentences: Sequence[str]) -> None:
+        html = "".join(f"<div>⚠ {escape(sentence)}</div>" for sentence in sentences)
+        self._warnings.update(text=html, visible=bool(sentences))
+
+    def show_left_out(self, ranges: Sequence[Sequence[float]]) -> None:
+        self._ranges.data = {"low": list(map(min, ranges)), "high": list(map(max, ranges))}
 
     def show_sample(
-        self, pure: PureSpectra | None, results: Results, raster: Raster | None, by_signal: bool
+        self, pure: PureSpectra | None, results: Results, geometry: Geometry, by_signal: bool
     ) -> None:
         if pure is None or not results.length:
-            self._main.children, self._others.children = [self._waiting], []
+            self._main.children = [self._waiting]
             self._kind = self.sample = None
             return
-        kind = (Maps if raster else Series, results.components)
-        if kind == self._kind:
-            self.sample.show(pure, results, raster, by_signal)
-            return
-        self._kind, self.sample = kind, kind[0](results.components)
-        self.sample.show(pure, results, raster, by_signal)
-        for plot in self.sample.plots if self._on_tap else ():
-            plot.on_event(Tap, self._on_tap)
-        self._main.children, self._others.children = [self.sample.main], [strip(self.sample.others)]
+        keys = [str(k) for k in _findings.found(pure)]
+        keys += ["background"] * bool((results.column("background") > 0).any()) + ["residual"]
+        form = None
+        if isinstance(geometry, Stack):
+            form = (len(geometry.layers) > 1, geometry.to_scale)
+        if new := (keys, form) != self._kind:
+            self._kind = (keys, form)
+            self.sample = Maps(keys, *form) if form else Series(keys)
+        self.sample.show(results.amounts(pure, by_signal), results, geometry)
+        if new:
+            for plot in self.sample.plots if self._on_tap else ():
+                plot.on_event(Tap, self._on_tap)
+            self._main.children = [self.sample.layout]

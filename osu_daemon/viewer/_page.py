@@ -1,94 +1,166 @@
-"""One browser's live page."""
+"""One browser's page."""
 
 from concurrent.futures import Future
+from dataclasses import dataclass
+from datetime import datetime
 from html import escape
-from itertools import compress
+from importlib.util import find_spec
 from time import perf_counter
 from typing import Any
 
 from bokeh.document import Document
 from bokeh.layouts import row
-from bokeh.models import Button, RadioButtonGroup, Spinner
+from bokeh.models import RadioButtonGroup, Select
 
-from osu_daemon.viewer import _style
+from osu_daemon.viewer import _findings, _style
 from osu_daemon.viewer._board import Board
+from osu_daemon.viewer._compound_bar import CompoundBar
+from osu_daemon.viewer._controls import Actions, SettingsBar
 from osu_daemon.viewer._feed import Feed
-from osu_daemon.viewer._health import health
-from osu_daemon.viewer._spectra_plots import card
-from osu_daemon.wire._messages import SpectrumFit
+from osu_daemon.viewer._geometry import Stack
+from osu_daemon.viewer._health import health, stored_health
+from osu_daemon.viewer._run_view import RunView, StoredRun
+from osu_daemon.wire._messages import RunSummary, SpectrumFit
 
 _TICK_MS = 250
 # Large plots are redrawn less often, so that a browser is sent at most this many values/s.
 _VALUES_PER_SECOND = 500_000
-_DOWNLOADS = (
-    'Download <a href="download/pure_spectra.csv">pure spectra</a>, '
-    '<a href="download/concentrations.csv">concentrations</a>'
-)
+# Drawing the sample takes at most a quarter of the time, even if its map has to be filled.
+_REST = 3
+# Another client may add or delete a run at any time.
+_LISTING_SECONDS = 10.0
+_LIVE = "live"
+
+
+@dataclass(frozen=True)
+class PageOptions:
+    read_only: bool = False
+    position_unit: str | None = None
 
 
 class Page:
-    def __init__(self, document: Document, feed: Feed, read_only: bool) -> None:
-        self._feed = feed
+    def __init__(self, document: Document, feed: Feed, options: PageOptions) -> None:
+        self._feed, self._options = feed, options
+        self._view: RunView = feed
         self._shown: dict[str, Any] = {}
-        self._due = {"model": 0.0, "sample": 0.0}
+        self._due = {"model": 0.0, "sample": 0.0, "runs": 0.0}
         self._chosen: int | None = None
         self._fetching: Future[SpectrumFit] | None = None
-        self._solving: Future[int] | None = None
-        self._header = _style.text(name="health", margin=(2, 4), styles={"line-height": "26px"})
-        self._mode = RadioButtonGroup(
-            labels=["shares", "× brightness"], active=0, margin=(8, 4, 2, 10)
-        )
-        self._latest = Button(label="Latest", disabled=True, margin=(8, 4, 2, 4))
-        self._latest.on_click(lambda: self._choose(None, None, None))
-        self._components = Spinner(low=1, high=32, step=1, width=64, margin=(4, 4, 2, 4), name="k")
-        solve = Button(label="Solve again", button_type="primary", margin=(4, 4, 2, 4))
-        solve.on_click(self._solve)
-        self._remark = _style.text(name="remark", styles={"color": _style.MUTED})
-        controls = row(_style.text("K", margin=(10, 0, 0, 10)), self._components, solve)
-        parts = [row(self._mode, self._latest), *[controls] * (not read_only)]
-        side = card(
-            *parts, _style.text(_DOWNLOADS), self._remark, sizing_mode="stretch_height", width=290
-        )
-        self._board = Board(self._header, side, self._tapped)
+        self._listing: Future[list[RunSummary]] | None = None
+        self._runs = Select(options=[(_LIVE, "Live")], value=_LIVE, width=110, name="runs")
+        self._runs.on_change("value", lambda attr, old, new: self._switch(new))
+        self._health = _style.text(name="health", margin=(2, 4), sizing_mode="stretch_width")
+        self._health.styles |= {"line-height": "20px"}
+        self._downloads = _style.text(name="downloads", margin=(6, 8), styles={"flex": "none"})
+        self._mode = RadioButtonGroup(labels=["shares", "× brightness"], active=0)
+        self._latest = _style.button("Latest", lambda: self._choose(None, None, None))
+        self._actions = Actions(feed)
+        header = [self._health, _style.compact(self._mode), self._downloads]
+        self._settings = self._compounds = None
+        if options.read_only:
+            bars = [row(*header, sizing_mode="stretch_width"), self._actions.remark]
+            self._board = Board(bars, self._tapped)
+        else:
+            self._settings = SettingsBar(self._actions)
+            top = row(_style.compact(self._runs), *header, sizing_mode="stretch_width")
+            self._board = Board([top, self._settings.layout], self._tapped)
+            self._settings.attach(self._board)
+            self._compounds = CompoundBar(feed, self._actions, self._board.pure)
+            self._board.pure.layout.children.append(self._compounds.layout)
+        self._board.fit.header.children.append(_style.compact(self._latest))
         document.title = "osu-daemon"
         document.template = _style.TEMPLATE
         self._tick()
         document.add_root(self._board.layout)
         document.add_periodic_callback(self._tick, _TICK_MS)
+        document.on_session_destroyed(lambda context: self._leave_stored_run())
 
     def _tick(self) -> None:
-        feed, now = self._feed, perf_counter()
-        with feed.lock:
-            if self._changed("run", feed.run):
+        view, now = self._view, perf_counter()
+        with view.lock:
+            if self._changed("run", (view, view.run)):
                 self._choose(None, None, None)
                 self._board.fit.clear()
-            name = (
-                f"<b style='font-size:16px'>{escape(feed.run[0] if feed.run else 'osu-daemon')}</b>"
-            )
-            strip = health(feed.status, now - feed.heard_at, now - feed.measured_at, feed.rate)
-            self._header.text = f"{name} &nbsp; {strip}"
-            if self._changed("components", feed.results.components):
-                self._components.value = feed.results.components or None
+                self._actions.forget()
+                self._due |= {"model": 0.0, "sample": 0.0}
+            self._show_header(now)
             self._draw(now)
             self._show_spectrum()
-            self._show_remark()
+            if self._settings and self._compounds:
+                self._settings.show(view)
+                self._compounds.show(view.pure)
+                self._list_runs(now)
+            else:
+                self._actions.show(view, "")
+                self._actions.remark.visible = bool(view.trouble or self._solving)
+                masks = view.settings.settings["mask"] if view.settings else []
+                if self._changed("masks", masks):
+                    self._board.show_left_out(masks)
+
+    @property
+    def _solving(self) -> bool:
+        return self._view.status is not None and self._view.status.solving is not None
+
+    def _show_header(self, now: float) -> None:
+        view, feed = self._view, self._feed
+        if view is feed:
+            silences = (now - feed.heard_at, now - feed.measured_at)
+            strip = health(feed.status, *silences, feed.rate, feed.pace)
+        else:
+            strip = stored_health(view.status)
+        name = escape(view.run[0] if view.run else "osu-daemon")
+        self._health.text = f"<b style='font-size:15px'>{name}</b> &nbsp; {strip}"
+        self._downloads.text = self._links() if view.pure and view.run else ""
+        status, sentences = view.status, []
+        if view.pure and status:
+            limit = status.components if status.too_few_components else None
+            troubles = _findings.Troubles(status.saturated, view.results.outliers, limit)
+            sentences = _findings.warnings(view.pure, troubles)
+        self._board.show_warnings(sentences)
+
+    def _links(self) -> str:
+        view = self._view
+        assert view.run
+        if self._options.read_only or not (view.status and view.status.data_dir):
+            files = {"pure spectra": "pure_spectra.csv", "concentrations": "concentrations.csv"}
+        else:
+            files = {"report": "report.html", "Excel": "result.xlsx", "CSV": "result.zip"}
+            files |= {"NumPy": "result.npz", "MATLAB": "result.mat"}
+            files = {label: f"{file}?run={view.run[1]}" for label, file in files.items()}
+            if not find_spec("xlsxwriter"):
+                del files["Excel"]
+        # In a tab of its own, so that an error does not take the page's place.
+        link = '<a href="download/{}" target="_blank">{}</a>'
+        return "Download " + ", ".join(link.format(file, label) for label, file in files.items())
 
     def _draw(self, now: float) -> None:
-        feed, pure, results = self._feed, self._feed.pure, self._feed.results
-        if now >= self._due["model"] and self._changed("model", id(pure), pure):
-            self._board.show_model(pure)
-            self._due["model"] = now + (6 * pure.spectra.size if pure else 0) / _VALUES_PER_SECOND
+        view, board = self._view, self._board
+        pure, results = view.pure, view.results
+        source = pure or view.raw
+        if now >= self._due["model"] and self._changed("model", id(source), source):
+            if pure:
+                board.pure.show(pure)
+            else:
+                board.pure.show_raw(view.raw)
+            size = 6 * sum(pure.active) * len(pure.axis) if pure else 0
+            self._due["model"] = now + size / _VALUES_PER_SECOND
+            self._shown.pop("names", None)
         state = (results, results.changes, self._mode.active, pure and (pure.names, pure.active))
         if now >= self._due["sample"] and self._changed("sample", state):
-            raster = feed.raster()
-            self._board.show_sample(pure, results, raster, self._mode.active == 1)
-            size = raster.rows.size if raster else results.length // 10
-            self._due["sample"] = (
-                now + size * ((sum(pure.active) if pure else 0) + 2) / _VALUES_PER_SECOND
-            )
+            geometry = view.geometry(self._options.position_unit)
+            board.show_sample(pure, results, geometry, self._mode.active == 1)
+            size = results.length // 10
+            if isinstance(geometry, Stack):
+                size = sum(layer.pixels.size for layer in geometry.layers)
+            sending = size * ((sum(pure.active) if pure else 0) + 3) / _VALUES_PER_SECOND
+            self._due["sample"] = now + max(sending, _REST * (perf_counter() - now))
+            self._shown.pop("names", None)
+        drawn = self._shown.get("model", (None, None))[1]
+        if pure and drawn is pure and self._changed("names", None):
+            board.pure.show_names(pure, results.mean_shares())
 
     def _show_spectrum(self) -> None:
-        pure, chosen = self._feed.pure, self._chosen
+        pure, chosen = self._view.pure, self._chosen
         if self._fetching and not self._fetching.done():
             return
         fetched, self._fetching = self._fetching, None
@@ -96,21 +168,36 @@ class Page:
             self._shown.pop("spectrum", None)
         elif fetched and pure and (found := fetched.result()).run_number == pure.run_number:
             title = f"Spectrum {found.seq}" + (", the latest" if found.index != chosen else "")
-            shares = " : ".join(f"{value:.2f}" for value in compress(found.values, pure.active))
-            remark = ", ".join([f"shares {shares}", f"residual {found.residual:.1%}", *found.flags])
-            self._board.fit.show(title, remark, pure, found.intensity, found.fit)
+            about = [f"residual {found.residual:.1%}", *(f.replace("_", " ") for f in found.flags)]
+            shares = [] if "no_signal" in found.flags else found.values
+            curves = (found.intensity, found.fit, found.background)
+            self._board.fit.show(title, ", ".join(about), pure, curves, shares)
         if pure and self._changed("spectrum", (chosen, id(pure)), pure):
             index = -1 if chosen is None else chosen
-            self._fetching = self._feed.ask(lambda daemon: daemon.spectrum(index, pure.run))
+            self._fetching = self._feed.ask(lambda daemon: daemon.spectrum(index, pure.run_number))
 
-    def _show_remark(self) -> None:
-        status, solving = self._feed.status, self._solving
-        remark = self._feed.trouble or ""
-        if solving and solving.done() and (error := solving.exception()):
-            remark = f"Cannot solve again: {error}"
-        if status and status.solving is not None:
-            remark = f"Solving again: {status.solving:.0%}"
-        self._remark.text = escape(remark)
+    def _list_runs(self, now: float) -> None:
+        status = self._feed.status
+        if self._listing and self._listing.done():
+            listed, self._listing = self._listing, None
+            if not listed.exception():
+                stored = [(str(run.number), _described(run)) for run in reversed(listed.result())]
+                self._runs.options = [(_LIVE, "Live"), *stored]
+        if self._listing is None and status and status.data_dir:
+            changed = self._changed("runs", (status.run_number, status.state))
+            if changed or now >= self._due["runs"]:
+                self._due["runs"] = now + _LISTING_SECONDS
+                self._listing = self._feed.ask(lambda daemon: daemon.runs())
+
+    def _switch(self, choice: str) -> None:
+        self._leave_stored_run()
+        if choice.isdecimal():
+            self._view = StoredRun(self._feed.connect, int(choice))
+
+    def _leave_stored_run(self) -> None:
+        if self._view is not self._feed:
+            self._view.close()
+            self._view = self._feed
 
     def _changed(self, what: str, value: object, keep_alive: object = None) -> bool:
         changed = what not in self._shown or self._shown[what][0] != value
@@ -118,17 +205,16 @@ class Page:
         return changed
 
     def _tapped(self, event: Any) -> None:
-        with self._feed.lock:
-            results, sample = self._feed.results, self._board.sample
-            row = sample.row_at(event.x, event.y, results) if sample else -1
+        with self._view.lock:
+            row = self._board.sample.row_at(event.x, event.y) if self._board.sample else -1
             if row >= 0:
-                self._choose(row * results.stride, event.x, event.y)
+                self._choose(row * self._view.results.stride, event.x, event.y)
 
     def _choose(self, index: int | None, x: float | None, y: float | None) -> None:
-        self._chosen, self._latest.disabled = index, index is None
+        self._chosen, self._latest.visible = index, index is not None
         if self._board.sample:
             self._board.sample.mark(x, y)
 
-    def _solve(self) -> None:
-        if components := self._components.value:
-            self._solving = self._feed.ask(lambda daemon: daemon.solve(components=int(components)))
+
+def _described(run: RunSummary) -> str:
+    return f"{run.number}: {run.run}, {datetime.fromtimestamp(run.started):%Y-%m-%d %H:%M}"

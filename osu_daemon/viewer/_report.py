@@ -2,71 +2,74 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 from bokeh.embed import file_html
-from bokeh.layouts import column
+from bokeh.layouts import column, row
 from bokeh.resources import INLINE
 
-from osu_daemon.viewer import _style
+from osu_daemon.files._result_message import as_message
+from osu_daemon.viewer import _findings, _style
 from osu_daemon.viewer._board import Board
+from osu_daemon.viewer._geometry import geometry
 from osu_daemon.viewer._raster import Mapper
 from osu_daemon.viewer._results import Results
-from osu_daemon.viewer._spectra_plots import card
-from osu_daemon.wire._messages import PureSpectra
+
+_COUNTED_FLAGS = ("spike", "saturated", "outlier", "no_signal", "rejected")
 
 
-def report_html(title: str, arrays: Mapping[str, Any]) -> str:
+def report_html(title: str, arrays: Mapping[str, Any], position_unit: str | None = None) -> str:
     """`arrays` are those of `osu unmix` or `osu export`."""
-    # A .mat file does not keep dimensions of length 1, as with one component.
-    count = np.size(arrays["active"])
-    shapes: dict[str, tuple[int, ...]] = {"concentrations": (np.size(arrays["scale"]), count)}
-    shapes |= dict.fromkeys(("pure_spectra", "std"), (count, np.size(arrays["axis"])))
-    shapes |= dict.fromkeys(("names", "active", "similarities", "singular_values"), (-1,))
-    arrays = {k: np.reshape(v, shapes[k]) if k in shapes else v for k, v in arrays.items()}
+    arrays = _in_shape(arrays)
     settings = json.loads(str(arrays["settings"]))
-    pure, results = _pure(arrays), _results(arrays)
-    name = f"<b style='font-size:16px'>{escape(title)}</b>"
-    header = _style.text(f"{name} &nbsp; {escape(str(arrays['software']))}", margin=(4, 4))
-    figures = _style.text(_table("Fit", _fit_figures(arrays)), name="figures")
-    board = Board(header, card(figures, sizing_mode="stretch_height", width=290))
-    board.show_model(pure)
-    board.show_sample(pure, results, Mapper().raster(results.column("position")), False)
-    row = int(arrays["typical_index"])
-    fit = arrays["scale"][row] * arrays["concentrations"][row] @ pure.spectra
-    fit = arrays.get("typical_fit", fit)
-    remark = f"number {row}, whose residual is the median"
-    board.fit.show("A typical spectrum", remark, pure, arrays["typical_spectrum"], fit)
-    used = {key: value for key, value in settings.items() if value not in (None, [])}
+    pure = as_message(arrays, run="", seq=0, axis_unit=str(arrays["axis_unit"]))
+    results = _results(arrays)
+    name = f"<b style='font-size:15px'>{escape(title)}</b>"
+    board = Board([_style.text(f"{name} &nbsp; {escape(str(arrays['software']))}", margin=4)])
+    board.pure.show(pure)
+    board.pure.show_names(pure, results.mean_shares())
+    shape = geometry(results.column("position"), Mapper(), position_unit)
+    board.show_sample(pure, results, shape, False)
+    board.show_warnings(_findings.warnings(pure, _findings.troubles_in(arrays)))
+    board.show_left_out(settings.get("mask", []))
+    typical = int(arrays["typical_index"])
+    bands = arrays["scale"][typical] * arrays["concentrations"][typical] @ pure.spectra
+    fit = arrays.get("typical_fit", bands)
+    background = fit - bands if arrays["background"][typical] > 0 else None
+    curves = (arrays["typical_spectrum"], fit, background)
+    board.fit.show("A typical spectrum", f"number {typical}, of median residual", pure, curves)
+    used = [(key, value) for key, value in settings.items() if value not in (None, [])]
+    tables: dict[str, Sequence[Sequence[object]]] = {
+        "Compounds": _findings.compound_table(pure, arrays["concentrations"], arrays["scale"]),
+        "Fit": _fit_figures(arrays),
+        "Settings": used,
+    }
+    cards = [
+        _style.card(_style.text(_table(heading, rows), margin=10), sizing_mode="stretch_width")
+        for heading, rows in tables.items()
+    ]
+    cards[0].styles |= {"flex": "1.6 1 0"}
     page = column(
-        board.layout,
-        card(_style.text(_table("Settings", used), margin=10), sizing_mode="stretch_width"),
-        sizing_mode="stretch_width",
+        board.layout, row(*cards, sizing_mode="stretch_width"), sizing_mode="stretch_width"
     )
     return str(file_html(page, INLINE, title, template=_style.TEMPLATE))
 
 
-def _pure(arrays: Mapping[str, Any]) -> PureSpectra:
-    floor = arrays.get("noise_floor")
-    return PureSpectra(
-        run="",
-        seq=0,
-        spectra=arrays["pure_spectra"],
-        axis=arrays["axis"],
-        axis_unit=str(arrays["axis_unit"]),
-        names=[str(name) for name in arrays["names"]],
-        similarities=[
-            None if np.isnan(value) else float(value) for value in arrays["similarities"]
-        ],
-        known=int(arrays["known"]),
-        active=[bool(active) for active in arrays["active"]],
-        std=arrays.get("std"),
-        singular_values=np.asarray(arrays.get("singular_values", []), dtype=float).tolist(),
-        noise_floor=None if floor is None else float(floor),
-    )
+def _in_shape(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """A .mat file does not keep dimensions of length 1, as with one compound or one spectrum."""
+    count, spectra = np.size(arrays["active"]), np.size(arrays["scale"])
+    shapes: dict[str, tuple[int, ...]] = {"concentrations": (spectra, count)}
+    shapes |= dict.fromkeys(("pure_spectra", "std"), (count, np.size(arrays["axis"])))
+    shapes |= dict.fromkeys(("names", "active", "similarities"), (count,))
+    shapes |= dict.fromkeys(("scale", "residual", "background", "flags", "times"), (spectra,))
+    shapes |= {"positions": (spectra, -1), "seq": (spectra,)}
+    ranks = np.size(arrays.get("matches", ())) // max(count, 1)
+    shapes |= dict.fromkeys(("matches", "match_similarities"), (count, ranks))
+    shaped = {k: np.reshape(v, shapes[k]) if k in shapes else v for k, v in arrays.items()}
+    return {"background": np.zeros(spectra)} | shaped
 
 
 def _results(arrays: Mapping[str, Any]) -> Results:
@@ -81,27 +84,24 @@ def _results(arrays: Mapping[str, Any]) -> Results:
         time=arrays.get("times", indices * np.nan),
         position=position,
         values=values,
-        scale=arrays["scale"],
-        residual=arrays["residual"],
+        flags=[str(words) for words in arrays["flags"]],
+        **{key: arrays[key] for key in ("scale", "residual", "background")},
     )
     return results
 
 
-def _fit_figures(arrays: Mapping[str, Any]) -> dict[str, str]:
+def _fit_figures(arrays: Mapping[str, Any]) -> list[tuple[str, str]]:
     flags = Counter(flag for words in arrays["flags"] for flag in str(words).split())
     median, high = np.nanpercentile(arrays["residual"], [50, 95])
-    return {
-        "spectra": f"{len(arrays['residual']):,}",
-        "components in use": f"{np.sum(arrays['active'])} of {len(arrays['active'])}",
-        "median residual": f"{median:.2%}",
-        "95th percentile": f"{high:.2%}",
-        **{f"flagged {flag}": f"{flags[flag]:,}" for flag in ("spike", "saturated", "rejected")},
-    }
+    return [
+        ("spectra", f"{len(arrays['residual']):,}"),
+        ("median residual", f"{median:.2%}"),
+        ("95th percentile", f"{high:.2%}"),
+        *((f"flagged {flag}", f"{flags[flag]:,}") for flag in _COUNTED_FLAGS),
+    ]
 
 
-def _table(title: str, rows: Mapping[str, object]) -> str:
-    label = f'<td style="color:{_style.MUTED};padding-right:16px">'
-    cells = "".join(
-        f"<tr>{label}{escape(k)}</td><td>{escape(str(v))}</td></tr>" for k, v in rows.items()
-    )
-    return f"{_style.heading(title)}<table>{cells}</table>"
+def _table(title: str, rows: Iterable[Sequence[object]]) -> str:
+    cell = '<td style="padding-right:16px;min-width:3em;overflow-wrap:anywhere">{}</td>'
+    lines = ("".join(cell.format(escape(str(value))) for value in cells) for cells in rows)
+    return f"{_style.heading(title)}<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"

@@ -1,13 +1,31 @@
 """A run's results in bounded memory, filled in any order."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from osu_daemon.viewer import _findings
 from osu_daemon.viewer._lattice import Floats
+from osu_daemon.wire._messages import PureSpectra
 
 MOST_ROWS = 2**20
-_COLUMNS = ("seq", "time", "position", "values", "scale", "residual")
+# So many rows give a mean or a quantile that is as good to draw as that of all.
+_ENOUGH = 50_000
+_COLUMNS = ("seq", "time", "position", "values", "scale", "residual", "background", "mark")
+# The flags that make a spectrum's result less sure, as its `mark`. A spike is simply mended.
+_SATURATED, _OUTLIER = 1, 2
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """The `values` [n, found] to draw, NaN for a `blank` spectrum, and their `meaning`."""
+
+    names: list[str]
+    values: np.ndarray
+    meaning: str
+    blank: np.ndarray
+    flagged: np.ndarray
 
 
 class Results:
@@ -19,12 +37,20 @@ class Results:
         self.length = 0
         self.changes = 0
         self.seq, self.time, self.scale, self.residual = np.empty((4, 0))
+        self.background, self.mark = np.empty((2, 0), np.float32)
         self.position = np.empty((0, 3))
         self.values = np.empty((0, components), np.float32)
 
     def put(self, indices: np.ndarray, **columns: Any) -> None:
+        """A spectrum's `flags` are a list of words, or one text."""
         if not len(indices):
             return
+        columns["mark"] = [
+            _OUTLIER if "outlier" in flags else _SATURATED * ("saturated" in flags)
+            for flags in columns.get("flags") or [""] * len(indices)
+        ]
+        if columns.get("background") is None:  # the result is that of an earlier release
+            columns["background"] = np.zeros(len(indices))
         while indices.max() // self.stride >= MOST_ROWS:
             self.stride, self.length = 2 * self.stride, (self.length + 1) // 2
             self._resize(2, self.length)
@@ -47,9 +73,38 @@ class Results:
         values: Floats = getattr(self, name)
         return values[: self.length]
 
+    @property
+    def outliers(self) -> int:
+        return int((self.column("mark") == _OUTLIER).sum()) * self.stride
+
+    def mean_shares(self) -> Floats | None:
+        if not self.length:
+            return None
+        step = self.length // _ENOUGH + 1
+        return _findings.mean_shares(self.column("values")[::step], self.column("scale")[::step])
+
+    def amounts(self, pure: PureSpectra, by_signal: bool) -> Amounts:
+        """Shares, or shares times the brightness. A lone compound's share would say nothing."""
+        found, scale = _findings.found(pure), self.column("scale")
+        values, meaning = self.column("values")[:, found], "share of the signal"
+        if by_signal or len(found) == 1:
+            values = values * (scale / high_end(scale))[:, None].astype(np.float32)
+            meaning = "signal, relative to the brightest"
+        blank = np.isfinite(self.column("seq")) & ~(scale > 0)
+        values[blank] = np.nan
+        names = [pure.names[k] for k in found]
+        return Amounts(names, values, meaning, blank, self.column("mark") > 0)
+
     def _resize(self, step: int, rows: int) -> None:
         for name in _COLUMNS:
             old = getattr(self, name)[::step][:rows]
             new = np.full((rows, *old.shape[1:]), np.nan, old.dtype)
             new[: len(old)] = old
             setattr(self, name, new)
+
+
+def high_end(values: np.ndarray) -> float:
+    """Where a scale should end so that a few bright spots do not set it."""
+    some = values[:: len(values) // _ENOUGH + 1]
+    some = some[some > 0]
+    return float(np.quantile(some, 0.995)) if len(some) else 1.0

@@ -1,30 +1,24 @@
 """Serves the page and its downloads."""
 
 import asyncio
-import csv
-import io
 import logging
 import socket
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from bokeh.application import Application
 from bokeh.application.handlers import FunctionHandler
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
-from tornado.iostream import StreamClosedError
 from tornado.netutil import bind_sockets
-from tornado.web import HTTPError, OutputTransform, RequestHandler
+from tornado.web import OutputTransform
 
-from osu_daemon.files._write import spreadsheet_cell
+from osu_daemon.viewer._downloads import LiveTable, WholeResult
 from osu_daemon.viewer._feed import Feed
-from osu_daemon.viewer._page import Page
+from osu_daemon.viewer._page import Page, PageOptions
 from osu_daemon.wire._codec import WireError
-
-_ROWS_PER_CHUNK = 2000
 
 
 class _NoFraming(OutputTransform):
@@ -35,56 +29,11 @@ class _NoFraming(OutputTransform):
         return status, headers, chunk
 
 
-class _Download(RequestHandler):
-    def initialize(self, feed: Feed, hosts: Sequence[str]) -> None:
-        self._feed, self._hosts = feed, hosts
-
-    async def get(self, name: str) -> None:
-        if self.request.host.lower() not in self._hosts:
-            raise HTTPError(403)
-        header, table = _table(self._feed, name)
-        self.set_header("Content-Type", "text/csv; charset=utf-8")
-        self.set_header("Content-Disposition", f'attachment; filename="{name}.csv"')
-        self.write("\ufeff" + _csv([header]))
-        try:
-            for chunk in _chunks(table):
-                self.write(chunk)
-                await self.flush()
-        except StreamClosedError:
-            pass
-
-
-def _table(feed: Feed, name: str) -> tuple[list[str], np.ndarray]:
-    with feed.lock:
-        if (pure := feed.pure) is None:
-            raise HTTPError(404, reason="There are no results yet")
-        given = feed.status is None or feed.status.components_given
-        shown = np.flatnonzero(np.array(pure.active) | given)
-        names = [pure.names[k] for k in shown]
-        if name == "pure_spectra":
-            return [f"axis ({pure.axis_unit})", *names], np.c_[pure.axis, pure.spectra[shown].T]
-        columns = [feed.results.column(key) for key in ("seq", "time", "position")]
-        columns += [feed.results.column("values")[:, shown]]
-        columns += [feed.results.column(key) for key in ("scale", "residual")]
-        header = ["seq", "time", "x", "y", "z", *names, "scale", "residual"]
-        return header, np.column_stack(columns)
-
-
-def _chunks(table: np.ndarray) -> Iterator[str]:
-    for start in range(0, len(table), _ROWS_PER_CHUNK):
-        yield _csv(table[start : start + _ROWS_PER_CHUNK].tolist())
-
-
-def _csv(rows: Iterable[Iterable[Any]]) -> str:
-    csv.writer(text := io.StringIO()).writerows(map(spreadsheet_cell, row) for row in rows)
-    return text.getvalue()
-
-
 async def serve(
     feed: Feed,
     address: tuple[str, int],
     origins: Sequence[str],
-    read_only: bool,
+    options: PageOptions,
     ready: Callable[[str], None],
     stopped: Callable[[], bool],
 ) -> None:
@@ -103,17 +52,13 @@ async def serve(
     hosts = [name if ":" in name else f"{name}:{port}" for name in names]
 
     def build(document: Any) -> None:
-        Page(document, feed, read_only)
+        Page(document, feed, options)
 
-    download = (
-        r"/download/(pure_spectra|concentrations)\.csv",
-        _Download,
-        {"feed": feed, "hosts": hosts},
-    )
+    shared = {"feed": feed, "hosts": hosts, "options": options}
     application = BokehTornado(
         {"/": Application(FunctionHandler(build))},
         extra_websocket_origins=hosts,
-        extra_patterns=[download],
+        extra_patterns=[(kind.route, kind, shared) for kind in (LiveTable, WholeResult)],
         transforms=[_NoFraming],
     )
     http = HTTPServer(application)

@@ -1,14 +1,26 @@
 """A client of the daemon's control socket."""
 
+import io
 import math
 from time import perf_counter
 from typing import Any, Self
 
+import numpy as np
 import zmq
 
+from osu_daemon.wire._arrays import Floats, unpack
 from osu_daemon.wire._codec import WireError, build, decode_fields, encode_fields
 from osu_daemon.wire._keys import KeyFile, client_options
-from osu_daemon.wire._messages import DEFAULT_CONTROL, History, RunSummary, SpectrumFit, Status
+from osu_daemon.wire._messages import (
+    DEFAULT_CONTROL,
+    History,
+    PureSpectra,
+    RawSpectra,
+    RunSettings,
+    RunSummary,
+    SpectrumFit,
+    Status,
+)
 from osu_daemon.wire._sockets import POLL_MS, Context, open_socket
 
 
@@ -59,6 +71,22 @@ class Control:
         """
         return int(self._ask("solve", run=run, settings=settings)["revision"])
 
+    def go_back(self, run: str | int | None = None) -> int:
+        """Return to the result before the last solve. Returns its new `revision`."""
+        return int(self._ask("go_back", run=run)["revision"])
+
+    def rename(self, component: int, name: str, run: str | int | None = None) -> None:
+        """Name the compound at this index. An empty name takes the given one away."""
+        self._ask("rename", component=component, name=name, run=run)
+
+    def hold(self, component: int, held: bool = True, run: str | int | None = None) -> int:
+        """Start solving again with this compound as a known spectrum, or no longer as one."""
+        return int(self._ask("hold", component=component, held=held, run=run)["revision"])
+
+    def save(self, component: int, run: str | int | None = None) -> str:
+        """Save a named compound to the daemon's library folder. Returns the file's path."""
+        return str(self._ask("save", component=component, run=run)["path"])
+
     def delete(self, run: str | int) -> None:
         """Remove a finished run from the journal, for good."""
         self._ask("delete", run=run)
@@ -70,6 +98,27 @@ class Control:
     def spectrum(self, index: int = -1, run: str | int | None = None) -> SpectrumFit:
         """One cleaned spectrum with its fit. By default the latest."""
         return build(SpectrumFit, self._ask("spectrum", index=index, run=run))
+
+    def raw(self, start: int = 0, count: int = 1, run: str | int | None = None) -> RawSpectra:
+        """Spectra as they were sent, also in the warm-up. There may be fewer than `count`."""
+        return build(RawSpectra, self._ask("raw", start=start, count=count, run=run))
+
+    def pure_spectra(self, run: str | int | None = None) -> PureSpectra:
+        """The newest of a run, stored or not. By default the current run."""
+        return build(PureSpectra, self._ask("pure_spectra", run=run))
+
+    def settings(self, run: str | int | None = None) -> RunSettings:
+        """What a run was solved with, and whether there is an earlier result."""
+        return build(RunSettings, self._ask("settings", run=run))
+
+    def reference(self, name: str, run: str | int | None = None) -> Floats:
+        """A spectrum of the run's library on its pure spectra's axis, with NaN beyond its ends."""
+        return unpack(self._ask("reference", name=name, run=run)["spectrum"])
+
+    def result(self, run: str | int | None = None) -> dict[str, Any]:
+        """The arrays of `osu export --no-raw`."""
+        with np.load(io.BytesIO(self._ask("result", run=run)["npz"])) as arrays:
+            return dict(arrays)
 
     def close(self) -> None:
         self._socket.close()

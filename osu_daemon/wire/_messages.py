@@ -121,7 +121,10 @@ class Concentrations(Message):
 
 
 class PureSpectra(Message):
-    """The model as it stood after spectrum `seq`: `spectra` is [K, L]."""
+    """The model as it stood after spectrum `seq`: `spectra` is [K, L].
+
+    A `provisional` one is a first answer from part of a slow instrument's warm-up.
+    """
 
     kind = "pure_spectra"
 
@@ -143,6 +146,7 @@ class PureSpectra(Message):
     bad_channels: list[int] = Field(default_factory=list)
     singular_values: list[float] = Field(default_factory=list)
     noise_floor: float | None = None
+    provisional: bool = False
 
 
 class Status(Message):
@@ -156,6 +160,7 @@ class Status(Message):
     components: int
     components_given: bool = True
     state: str
+    warmup: int | None = None
     solving: float | None = None
     storing: bool
     storage_error: str | None = None
@@ -201,6 +206,7 @@ class History(Message):
     """The results of n accepted spectra from index `start` on, out of `total` so far.
 
     `values` is [n, K]. `position` is [n, 3], with NaN for what the instrument did not send.
+    Each spectrum's `flags` are one text, separated by spaces.
     """
 
     run: str
@@ -215,6 +221,8 @@ class History(Message):
     scale: Array
     background: Array | None = None
     residual: Array
+    flags: list[str] = Field(default_factory=list)
+    provisional: bool = False
 
 
 class SpectrumFit(Message):
@@ -233,3 +241,22 @@ class SpectrumFit(Message):
     values: list[float]
     residual: float
     flags: list[str]
+    provisional: bool = False
+
+
+class RawSpectra(Message):
+    """`spectra` [n, L] as the instrument sent them."""
+
+    run_number: int
+    spectra: Array
+    axis: Array
+    axis_unit: str
+
+
+class RunSettings(Message):
+    """The unmixing `settings` of a run's present result."""
+
+    run_number: int
+    revision: int
+    settings: dict[str, Any]
+    can_go_back: bool

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -5,7 +7,7 @@ from numpy.testing import assert_array_equal
 from osu_daemon import read
 from osu_daemon.unmixing import metrics
 from tests.files.tables.layouts import labelled, made, text
-from tests.support import mixtures, run, unmixed
+from tests.support import bands, mixtures, run, unmixed
 
 SPECTRA, _ = mixtures()
 
@@ -22,6 +24,19 @@ def test_unmix_keeps_rows_aligned_around_bad_spectra(tmp_path):
     assert_array_equal(result["pure_spectra"], unmixed(spectra[good], 3).pure_spectra)
     fit = result["concentrations"][good], result["pure_spectra"], result["scale"][good]
     assert metrics.reconstruction_error(spectra[good], *fit) < 0.15
+
+
+def test_unmix_needs_no_out_and_ends_with_the_compounds(tmp_path):
+    rng = np.random.default_rng(0)
+    shares = np.tile([[1, 0], [1, 0], [0, 1], [0.8, 0.2], [0.7, 0.3]], (12, 1))
+    pure = bands([[60], [200]]) + 0.5 * bands([[120], [160]])
+    spectra = shares @ pure + rng.normal(0, 1, (60, 256))
+    np.savez(tmp_path / "in.npz", spectra=spectra, axis=400 + 4.0 * np.arange(256))
+    heading, *rows = run("osu", "unmix", "in.npz", cwd=tmp_path).stdout.splitlines()
+    assert re.split("  +", heading) == ["name", "mean share", "strongest bands", "doubt"]
+    found = {bands: float(share[:-1]) for _, share, bands, _ in map(re.compile("  +").split, rows)}
+    assert found == pytest.approx({"640, 880": 70, "1200, 1040": 30}, abs=1)
+    assert [path.name for path in tmp_path.iterdir()] == ["in.npz"]
 
 
 def test_convert_replaces_a_file_only_when_asked(tmp_path):
@@ -56,6 +71,7 @@ def test_convert_says_what_it_took_and_keeps_names_and_positions(tmp_path, endin
         ("unmix two.npy -k 3 --out r.npz", "2 usable spectra"),
         ("unmix two.npy -k 2 --out r.xyz", ".npz or .h5"),
         ("unmix two.npy -k 2 --out absent/r.npz", "no folder"),
+        ("live absent.csv", "absent.csv: no such file"),
         ("serve -k 33", "less than or equal to 32"),
         ("tail --endpoint 5556", "write it like tcp://"),
     ],

@@ -2,8 +2,6 @@
 
 import http.client
 import io
-import shutil
-from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -11,82 +9,13 @@ import pytest
 from bokeh.util.token import generate_jwt_token
 from numpy.testing import assert_allclose
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from osu_daemon import Publisher
 from osu_daemon.viewer._style import rgb
-from osu_sim._process import OsuProcess
 from osu_sim._scenes import generate
 from tests.support import bands, daemon, free_endpoint, run, unmixed, until, until_finished
-
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-OFFLINE += ["--disable-background-networking", "--disable-component-update"]
-NAMED = """() => {
-    const models = () => [...Bokeh.documents[0].roots()[0].references()]
-    window.named = name => models().find(model => model.name == name)
-}"""
-MARKUP = "<img src=x onerror='window.broken=1'>$$x$$"
-
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium on the PATH")
-expect.set_options(timeout=40_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
-
-
-@pytest.fixture
-def open_page(browser):
-    context, errors, requests = browser.new_context(viewport={"width": 1366, "height": 768}), [], []
-
-    def open_page(url):
-        page = context.new_page()
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(url)
-        page.wait_for_function("window.Bokeh?.documents[0]?.is_idle")
-        page.evaluate(NAMED)
-        return page
-
-    yield open_page
-    context.close()
-    assert errors == []
-    assert {urlsplit(url).hostname for url in requests} <= {"127.0.0.1", None}
-
-
-@contextmanager
-def viewer(process, *arguments):
-    where = ("--endpoint", process.endpoints["output"], "--control", process.endpoints["control"])
-    with OsuProcess("view", "--port", "0", "--no-browser", *where, *arguments) as view:
-        yield view.endpoints["url"]
-    assert not [entry for entry in view.log if "Traceback" in entry["event"]]
-
-
-def plotted(page, source, column, expected, tolerance=1e-5):
-    """Wait until a plotted column has these values."""
-    page.wait_for_function(
-        """([source, column, expected, tolerance]) => {
-            const data = named(source)?.data[column] ?? []
-            const values = [...data].flatMap(item => item.length ? [...item] : [item])
-            return values.length == expected.length
-                && values.every((value, i) => Math.abs(value - expected[i]) <= tolerance)
-        }""",
-        arg=[source, column, np.ravel(expected).tolist(), tolerance],
-        polling=200,
-    )
-
-
-def on_screen(page, plot, x, y):
-    return page.evaluate(
-        """([plot, x, y]) => {
-            const view = Bokeh.index.find_one(named(plot)), box = view.el.getBoundingClientRect()
-            return [box.x + view.frame.x_scale.compute(x), box.y + view.frame.y_scale.compute(y)]
-        }""",
-        [plot, x, y],
-    )
+from tests.viewer.pages import MARKUP, on_screen, plotted, viewer
 
 
 def test_a_map_through_a_late_join_a_zoom_a_restart_and_another_k(open_page, tmp_path):
@@ -106,7 +35,7 @@ def test_a_map_through_a_late_join_a_zoom_a_restart_and_another_k(open_page, tmp
         with viewer(first) as url:
             page = open_page(url)
             page.wait_for_function("named('maps')?.data['0'][0].filter(isFinite).length == 200")
-            page.mouse.move(*on_screen(page, "pure_plot", 1000, 5000))
+            page.mouse.move(*on_screen(page, "pure_plot", 1000, 0.5))
             page.keyboard.down("Control")
             page.mouse.wheel(0, -300)
             page.keyboard.up("Control")
@@ -120,8 +49,7 @@ def test_a_map_through_a_late_join_a_zoom_a_restart_and_another_k(open_page, tmp
                     publisher.send(spectra[row], position=places[row])
                 publisher.close()
                 expect(page.get_by_text("finished", exact=True)).to_be_visible()
-                page.get_by_role("textbox").fill("3")
-                page.get_by_role("textbox").press("Enter")
+                page.get_by_placeholder("auto").fill("3")
                 page.get_by_role("button", name="Solve again").click()
 
                 final = unmixed(spectra, 3)
@@ -134,11 +62,8 @@ def test_a_map_through_a_late_join_a_zoom_a_restart_and_another_k(open_page, tmp
                 assert page.evaluate("named('pure_plot').x_range.start") == zoom
                 page.mouse.click(*on_screen(page, "composite", *places[67]))
                 plotted(page, "fit", "measured", spectra[67])
-                with page.expect_download() as download:
-                    page.get_by_role("link", name="concentrations").click()
-                table = np.genfromtxt(
-                    download.value.path(), delimiter=",", skip_header=1, encoding="utf-8"
-                )
+                text = page.request.get(f"{url}download/concentrations.csv").text()
+                table = np.genfromtxt(text.splitlines(), delimiter=",", skip_header=1)
                 assert_allclose(table[:, 5:8], shares, atol=1e-6)
 
 
@@ -152,10 +77,16 @@ def test_the_marked_corner_of_a_3_by_5_map_is_at_the_lower_right(open_page):
                 publisher.send(pure[int((x, y) == (4, 0))] + rng.random(256), position=(x, y))
         page.wait_for_function("named('maps')?.data['0'][0].filter(isFinite).length == 15")
         expect(page.get_by_text(MARKUP)).to_be_visible()
-        expect(page.get_by_role("button", name="Solve again")).to_have_count(0)
+        offered = [page.get_by_role(role).all_inner_texts() for role in ("button", "link")]
+        assert set(filter(None, offered[0])) == {"shares", "× brightness", "Stacked", "Overlay"}
+        assert offered[1] == ["pure spectra", "concentrations"]
+        expect(page.locator("select, input")).to_have_count(0)
+        assert page.request.get(f"{url}download/result.npz").status == 403
         assert page.evaluate("window.broken") is None
         marked = page.evaluate("named('maps').data['0'][0][4] < 0.5")
-        image = np.array(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))[45:350, :540]
+        box = page.evaluate("Bokeh.index.find_one(named('composite')).el.getBoundingClientRect()")
+        clip = {key: box[key] for key in ("x", "y", "width", "height")}
+        image = np.array(Image.open(io.BytesIO(page.screenshot(clip=clip))).convert("RGB"))
     masks = [np.abs(image - rgb(k)).sum(axis=2) < 20 for k in (int(marked), int(not marked))]
     (top, left), (bottom, right) = (
         f(np.argwhere(masks[0] | masks[1]), axis=0) for f in (np.min, np.max)
@@ -188,7 +119,7 @@ def test_a_replayed_reaction_is_a_time_series_live_and_in_the_report(open_page, 
     for name in ("stored.html", "unmixed.html"):
         report = open_page((tmp_path / name).as_uri())
         plotted(report, "series", "1", shares)
-        expect(report.get_by_text("median residual")).to_be_visible()
+        expect(report.get_by_text("median residual", exact=True)).to_be_visible()
         expect(report.get_by_text("anchored", exact=True)).to_be_visible()
         assert report.evaluate("window.broken") is None
 

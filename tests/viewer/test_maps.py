@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from osu_daemon import Status
 from osu_daemon.viewer import _results
+from osu_daemon.viewer._geometry import geometry
 from osu_daemon.viewer._health import health
 from osu_daemon.viewer._raster import Mapper
-from osu_daemon.viewer._sample_plots import _thinned
+from osu_daemon.viewer._series import thinned
 from tests.service.bench import Bench
 
 
@@ -60,7 +61,7 @@ def test_odd_positions_still_give_a_bounded_picture():
     assert Mapper().raster(np.ones((50, 3))) is None
 
 
-def test_results_stay_bounded_and_evenly_thinned(monkeypatch):
+def test_results_stay_bounded_and_evenlythinned(monkeypatch):
     monkeypatch.setattr(_results, "MOST_ROWS", 100)
     results = _results.Results(1)
     for indices in np.array_split(np.arange(50, 750), 30):
@@ -74,11 +75,46 @@ def test_results_stay_bounded_and_evenly_thinned(monkeypatch):
 def test_a_brief_event_survives_thinning():
     values = np.zeros(500_000)
     values[123_457] = 1
-    assert (len(_thinned(values, False)), _thinned(values, False).max()) == (4000, 1)
+    assert (len(thinned(values, False)), thinned(values, False).max()) == (4000, 1)
 
 
-def test_the_strip_says_who_is_silent():
+def test_the_strip_judges_silence_by_the_instruments_pace():
     status = Bench().play(range(40)).current(Status)
-    assert "silent" not in health(status, 1, 1, 10)
-    assert "instrument has been silent for 9 s" in health(status, 1, 9, 0)
-    assert "daemon has been silent for 5 min" in health(status, 300, 300, 0)
+    assert "silent" not in health(status, 1, 1, 10, 0.1)
+    assert "instrument has been silent for 9 s" in health(status, 1, 9, 0, 1)
+    assert "silent" not in health(status, 1, 100, 0, 60) + health(status, 1, 100, 0, None)
+    assert "instrument has been silent for 4 min" in health(status, 1, 240, 0, 60)
+    assert "daemon has been silent for 5 min" in health(status, 300, 300, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("direction", "label"),
+    [((1, 0, 0), "x"), ((0, 0, -1), "depth z"), ((0.6, 0.8, 0), "distance along the line")],
+)
+def test_a_line_scan_is_plotted_against_its_position(direction, label):
+    jitter = np.random.default_rng(0).uniform(-0.05, 0.05, (30, 3))
+    line = geometry(2.0 * np.arange(30)[:, None] * direction + 500 + jitter, Mapper())
+    assert (line.label, line.unit) == (label, "µm")
+    assert_allclose(np.abs(line.along - line.along[0]), 2 * np.arange(30), atol=0.2)
+
+
+def test_a_stack_has_layers_but_a_tilted_or_narrow_map_has_one():
+    points = np.indices((3, 4, 5)).reshape(3, -1).T[:, ::-1] * [2.0, 2.0, -5.0]
+    stack = geometry(points, Mapper())
+    assert stack.depths == [-10, -5, 0]
+    assert_array_equal([one.rows for one in stack.layers], np.arange(60).reshape(3, 4, 5)[::-1])
+    tilted = scan(8, 9)
+    tilted[:, 2] = 0.1 * tilted[:, 1]
+    assert len(geometry(tilted, Mapper()).layers) == 1
+    assert not geometry(scan(2, 500, (5, 1)), Mapper()).to_scale
+
+
+def test_only_a_sparse_map_is_filled():
+    positions, rng = scan(20, 30), np.random.default_rng(0)
+    truth = positions[:, :1] - positions[:, 0].min()
+    rows = np.r_[0, 29, 570, 599, rng.choice(600, 150)]
+    picture = Mapper().raster(positions[rows]).picture(truth[rows]).ravel()
+    assert_allclose(picture[rows], truth[rows, 0])
+    assert np.abs(picture - truth[:, 0]).mean() < 0.5
+    under_way = Mapper().raster(positions[:100])
+    assert np.isfinite(under_way.picture(truth[:100])).sum() == 100

@@ -1,0 +1,177 @@
+"""`osu live`."""
+
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from osu_daemon.cli._common import CommandError, Config, DataDir, note, printable, read_file
+from osu_daemon.cli._flags import HINTS, UNMIXING, with_flags
+from osu_daemon.cli._own_daemon import OwnDaemon
+from osu_daemon.cli._runs import for_another_process
+from osu_daemon.cli._view import USUAL_PORT, Browser, PositionUnit, serve_page, spelled
+from osu_daemon.cli._watch import NewRun, Pattern, send_folder
+from osu_daemon.cli._which_journal import listens
+
+if TYPE_CHECKING:
+    from osu_daemon import Recording
+    from osu_daemon._settings import Settings
+
+# A daemon that was started a moment ago may still be compiling.
+_JOIN_SECONDS = 60.0
+_POLL_SECONDS = 0.3
+
+
+@with_flags(flags=UNMIXING, hints=HINTS)
+def live(
+    source: Annotated[
+        Path | None,
+        Argument(help="A file to unmix, or a folder to watch. Else it waits for a Publisher."),
+    ] = None,
+    browser: Browser = True,
+    port: Annotated[
+        int | None,
+        Option(min=0, max=65_535, help="The page's.", show_default="5006, or else a free one"),
+    ] = None,
+    data_dir: DataDir = None,
+    config: Config = None,
+    pattern: Pattern = "*",
+    new_run: NewRun = False,
+    position_unit: PositionUnit = None,
+    *,
+    flags: dict[str, Any],
+    hints: dict[str, Any],
+) -> None:
+    """Start the daemon and the page, and show a file or a measurement. Ctrl+C stops them."""
+    from osu_daemon._settings import Settings, load, unmixing_given
+    from osu_daemon.files._extras import optional
+    from osu_daemon.service._logging import configure
+    from osu_daemon.service.host._signals import StopSignal
+
+    settings = load(Settings, config, data_dir=data_dir, **flags)
+    optional("bokeh", "view")
+    recording = read_file(source, hints) if source and not source.is_dir() else None
+    if recording and "degrade" not in settings.model_fields_set:
+        # A file comes all at once, and nothing waits for its results one by one.
+        settings = settings.model_copy(update={"degrade": False})
+    configure("info")
+    leaving = threading.Event()
+    jobs: list[Callable[[], None]] = []
+    if source and recording:
+        jobs.append(partial(_send_file, recording, source.name, settings, leaving))
+    elif source:
+        watch = partial(send_folder, source, settings, hints, pattern)
+        jobs.append(partial(watch, new_run=new_run, stopped=leaving.is_set))
+
+    with StopSignal() as stop, ExitStack() as stack:
+        own = None
+        if listens(settings.control):
+            latest = _join(settings)
+            if changes := for_another_process(unmixing_given(config, **flags)):
+                jobs.append(partial(_solve_new_runs, settings, latest, changes, leaving))
+        else:
+            note("Starting the daemon. The first start on a computer compiles for some seconds.")
+            own = stack.enter_context(closing(OwnDaemon(settings)))
+        from osu_daemon.viewer._page import PageOptions
+
+        if own:
+            own.wait_until_ready(lambda: stop.requested)
+        if stop.requested:
+            return
+        if source is None:
+            note(f"Waiting for a Publisher on {settings.input}.")
+        pool = stack.enter_context(ThreadPoolExecutor(2))
+        stack.callback(leaving.set)
+        working: list[Future[None]] = []
+
+        def stopped() -> bool:
+            """First asked once the page is served, so a port that is taken leaves no half run."""
+            while jobs:
+                working.append(pool.submit(jobs.pop()))
+            for job in working:
+                if job.done():
+                    job.result()
+            if own and not stop.requested:
+                own.check()
+            return stop.requested
+
+        address = ("127.0.0.1", _usual_or_any_port() if port is None else port)
+        options = PageOptions(position_unit=spelled(position_unit))
+        serve_page(settings, address, [], options, browser, stopped)
+
+
+def _join(settings: "Settings") -> int:
+    """Returns the number of the daemon's latest run."""
+    from osu_daemon import Control
+
+    with Control(settings.control, timeout=_JOIN_SECONDS, **settings.keys) as daemon:
+        status = daemon.status()
+    note(f"Joined the daemon at {settings.control}. Ctrl+C leaves it running.")
+    there = status.data_dir and Path(status.data_dir).resolve()
+    if "data_dir" in settings.model_fields_set and there != settings.data_dir.resolve():
+        kept = f"stores its runs in {there}" if there else "stores no runs"
+        note(printable(f"Warning: that daemon {kept}; stop it to use {settings.data_dir}."))
+    return status.run_number or 0
+
+
+def _solve_new_runs(
+    settings: "Settings", latest: int, changes: dict[str, Any], leaving: threading.Event
+) -> None:
+    """A daemon that was joined has settings of its own, so each new run is solved with ours."""
+    from osu_daemon import Control, WireError
+
+    with Control(settings.control, **settings.keys) as daemon:
+        while not leaving.wait(_POLL_SECONDS):
+            with suppress(TimeoutError):
+                status = daemon.status()
+                if (status.run_number or 0) > latest and status.received > status.rejected:
+                    latest = status.run_number or 0
+                    try:
+                        daemon.solve(run=latest, **changes)
+                    except WireError as error:
+                        note(printable(f"Warning: the run keeps the daemon's settings: {error}"))
+
+
+def _send_file(
+    recording: "Recording", name: str, settings: "Settings", leaving: threading.Event
+) -> None:
+    import numpy as np
+
+    from osu_daemon import Publisher
+    from osu_daemon.files._recording import usable_rows
+
+    usable, count = usable_rows(recording.spectra), len(recording.spectra)
+    if not usable.any():
+        raise CommandError(printable(f"{name}: every spectrum is blank or has gaps"))
+    if not usable.all():
+        note(f"Warning: {count - usable.sum()} spectra are blank or have gaps, and are left out.")
+        warnings.filterwarnings("ignore", message="run ")
+    # With one time for all, the page counts spectra, and not how fast the file was sent.
+    times = np.full(count, time.time()) if recording.times is None else recording.times
+    options = settings.publisher_options
+    options.update(axis=recording.axis, axis_unit=recording.axis_unit)
+    with Publisher(run=printable(name)[:256], **options) as publisher:
+        for row, spectrum in enumerate(recording.spectra):
+            if leaving.is_set():
+                return
+            # The daemon counts a blank one as rejected, so each `seq` stays the file's row.
+            values = spectrum if usable[row] else np.zeros(len(spectrum))
+            position = None if recording.positions is None else recording.positions[row]
+            publisher.send(values, position=position, time=times[row])
+            publisher.wait()
+
+
+def _usual_or_any_port() -> int:
+    try:
+        socket.create_server(("127.0.0.1", USUAL_PORT)).close()
+    except OSError:
+        return 0
+    return USUAL_PORT

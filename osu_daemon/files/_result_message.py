@@ -1,0 +1,44 @@
+"""A result's pure spectra, as the message that a subscriber gets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from osu_daemon.wire._messages import PureSpectra
+
+# What `as_message` reads. A result of an earlier release lacks some.
+MESSAGE_KEYS = (
+    *("pure_spectra", "std", "axis", "names", "similarities", "active", "known", "doubt"),
+    *("matches", "match_similarities", "background_shape", "bad_channels"),
+    *("singular_values", "noise_floor"),
+)
+
+
+def as_message(arrays: Mapping[str, Any], **about: Any) -> PureSpectra:
+    """`about` has the fields that are no part of a result: `run`, `seq` and `axis_unit`."""
+    doubt, floor = arrays.get("doubt"), arrays.get("noise_floor")
+    ranked = zip(arrays.get("matches", ()), arrays.get("match_similarities", ()), strict=False)
+    return PureSpectra(
+        spectra=arrays["pure_spectra"],
+        axis=arrays["axis"],
+        names=[str(name) for name in arrays["names"]],
+        similarities=[None if np.isnan(one) else float(one) for one in arrays["similarities"]],
+        matches=[
+            [{"name": str(n), "similarity": float(s)} for n, s in zip(*best, strict=True) if n]
+            for best in ranked
+        ],
+        known=int(arrays["known"]),
+        active=[bool(active) for active in arrays["active"]],
+        std=arrays.get("std"),
+        doubt=None if doubt is None else _listed(doubt, float),
+        background_shape=arrays.get("background_shape"),
+        bad_channels=_listed(arrays.get("bad_channels"), int),
+        singular_values=_listed(arrays.get("singular_values"), float),
+        noise_floor=None if floor is None else float(floor),
+        **about,
+    )
+
+
+def _listed(values: Any, kind: type) -> list[Any]:
+    return [] if values is None else [kind(value) for value in np.ravel(values)]

@@ -1,0 +1,155 @@
+"""What a user changes in a run: its settings, its known spectra, and its compounds' names."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from osu_daemon.journal._packing import pieces_of
+from osu_daemon.journal._records import Piece, RunRecord
+from osu_daemon.journal._writer_thread import WriterThread
+from osu_daemon.pipeline._references import Reference, load_references
+from osu_daemon.service import _names
+from osu_daemon.service._history import WAITING, Work, outcome
+from osu_daemon.service._roster import Roster
+from osu_daemon.service._run import Run
+from osu_daemon.service._solver import Setup
+from osu_daemon.service._states import State
+from osu_daemon.unmixing._options import Options, explain
+from osu_daemon.wire._codec import WireError
+from osu_daemon.wire._messages import PureSpectra
+
+_FILE_SETTINGS = ("known", "library", "dark")
+
+
+class Reviser:
+    """Each method returns once its change would survive a restart."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._around = roster.around
+        self._writer = roster.around.writer
+
+    def solve(
+        self,
+        record: RunRecord,
+        settings: Mapping[str, Any],
+        known: Sequence[Reference] | None = None,
+    ) -> Work[int]:
+        run = self._roster.load(record)
+        earlier = (run.successor or run).setup
+        try:
+            kept = earlier.options.model_dump(include=set(Options.model_fields))
+            options = Options.model_validate(kept | dict(settings))
+        except ValidationError as error:
+            raise WireError(explain(error, Options.model_fields)) from None
+        # Files that the request does not name may be gone, so their stored spectra serve.
+        unchanged = [name for name in _FILE_SETTINGS if name not in settings]
+        stored = {name: getattr(earlier.references, name) for name in unchanged}
+        if known is not None:
+            stored["known"] = known
+        reading = self._around.workers.submit(load_references, options, **stored)
+        references = yield from outcome(reading)
+        run = self._roster.load(record)  # unless it was deleted meanwhile
+        about = (options, run.setup.axis, run.setup.channels or 0)
+        revision = run.solve_again(options, self._around.saved.added_to(references, *about))
+        yield from self._keep(run)
+        return revision
+
+    def revision_before(self, run: Run) -> int | None:
+        if not (run.store.active and run.store.stored):
+            return None
+        return self._writer.journal.revision_before(run.number, run.setup.revision)
+
+    def go_back(self, record: RunRecord) -> Work[int]:
+        """A stored result comes back as it was. A run that has none is solved as it was before."""
+        run = self._at_rest(record)
+        revision, before = run.setup.revision, self.revision_before(run)
+        if before is None:
+            raise WireError(f"run {record.name!r} has no earlier result to go back to")
+        setup = Setup.of(self._writer.journal.setup(run.number, before))
+        reading = self._around.workers.submit(
+            _packed_result, self._writer, replace(run.record(), revision=before)
+        )
+        result = yield from outcome(reading)
+        run = self._at_rest(record)
+        if run.setup.revision != revision:
+            raise WireError("the run was solved again meanwhile; look at its new result first")
+        if result and run.state is State.FINISHED:
+            about: dict[str, Any] = {"options": setup.options, "references": setup.references}
+            run.take_result(replace(run.setup, revision=revision + 1, **about), result)
+        else:
+            run.solve_again(setup.options, setup.references)
+        yield from self._keep(run)
+        run.model_changed = True
+        return revision + 1
+
+    def rename(self, record: RunRecord, pure: PureSpectra, component: int, name: str) -> Work[None]:
+        _compound(pure, component)
+        if not name.isprintable():
+            raise WireError("a name must be one line of text")
+        run = self._roster.load(record)
+        run.names = run.names.with_name(name.strip(), component, pure.spectra, pure.axis)
+        run.store.extras[_names.EXTRA] = run.names.bundle()
+        run.model_changed = True
+        self._roster.set_aside(run)
+        while self._writer.storing and run.store.active and run.store.extras:
+            self._writer.hurry()
+            yield WAITING
+
+    def hold(self, record: RunRecord, pure: PureSpectra, component: int, held: bool) -> Work[int]:
+        """Solve again with this pure spectrum among the known ones, or no longer among them."""
+        compound = _compound(pure, component)
+        known = list(self._at_rest(record).setup.references.known)
+        if held == (component < len(known)):
+            raise WireError(f"{compound.name!r} is {'already' if held else 'not'} held fixed")
+        if not held:
+            del known[component]
+        elif _unnamed(pure, component):  # another component will get that number
+            known.append(replace(compound, name=f"known {len(known) + 1}"))
+        else:
+            known.append(compound)
+        return (yield from self.solve(record, {}, known))
+
+    def save(self, pure: PureSpectra, component: int) -> Work[Path]:
+        compound = _compound(pure, component)
+        if _unnamed(pure, component):
+            raise WireError("give the compound a name first")
+        saving = self._around.workers.submit(self._around.saved.save, compound, pure.axis_unit)
+        return (yield from outcome(saving))
+
+    def _at_rest(self, record: RunRecord) -> Run:
+        run = self._roster.load(record)
+        if run.solving is not None:
+            raise WireError(f"run {record.name!r} is still being solved; wait for its result")
+        return run
+
+    def _keep(self, run: Run) -> Work[None]:
+        roster = self._roster
+        if roster.queue[0].state is State.IDLE and run.number == roster.record_of(None).number:
+            roster.enqueue(run)  # so that subscribers see it
+        roster.set_aside(run)
+        while self._writer.storing and run.store.lacks_setup:
+            self._writer.hurry()
+            yield WAITING
+
+
+def _compound(pure: PureSpectra, component: int) -> Reference:
+    if not (0 <= component < len(pure.active) and pure.active[component]):
+        raise WireError(f"run {pure.run!r} has no compound at index {component}")
+    axis = None if pure.axis_unit == "channel" else pure.axis
+    return Reference(pure.names[component], pure.spectra[component].copy(), axis)
+
+
+def _unnamed(pure: PureSpectra, component: int) -> bool:
+    return pure.names[component] == f"component {component + 1}"
+
+
+def _packed_result(writer: WriterThread, record: RunRecord) -> list[Piece] | None:
+    """None also if the run has gone on since."""
+    with writer.new_reader() as journal:
+        result = journal.result(record)
+    whole = result and len(result["scale"]) == record.counts.accepted
+    return list(pieces_of(result)) if result and whole else None

@@ -1,0 +1,135 @@
+"""What a result says, in words and figures: for the page, the report and `osu unmix` alike."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from osu_daemon.viewer._lattice import Floats
+from osu_daemon.wire._messages import PureSpectra
+
+# From this doubt on, in degrees, whole bands may belong to another compound.
+DOUBTFUL = 10.0
+_BANDS = 3
+# A band stands out from its surroundings by this share of the strongest one, or more.
+_WEAKEST_BAND = 0.08
+# Of two bands closer than this share of the axis, only the stronger is named.
+_CLOSEST_BANDS = 0.012
+_MOST_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Troubles:
+    """What a run's accounts say. `limit` is K if the data hold more compounds than that."""
+
+    saturated: int = 0
+    outliers: int = 0
+    limit: int | None = None
+
+
+def troubles_in(arrays: Mapping[str, Any]) -> Troubles:
+    """Those of a whole result."""
+    flags = [str(words) for words in arrays["flags"]]
+    counts = (sum(flag in words for words in flags) for flag in ("saturated", "outlier"))
+    limit = json.loads(str(arrays["settings"]))["components"] or int(np.sum(arrays["active"]))
+    return Troubles(next(counts), next(counts), limit if arrays.get("too_few_components") else None)
+
+
+def found(pure: PureSpectra) -> list[int]:
+    return [k for k, active in enumerate(pure.active) if active]
+
+
+def strongest_bands(spectrum: Floats) -> list[int]:
+    """Their channels, strongest first."""
+    distance = max(1, _CLOSEST_BANDS * len(spectrum))
+    peaks, about = find_peaks(spectrum, prominence=0, distance=distance)
+    heights = about["prominences"]
+    order = np.argsort(-heights)[:_BANDS]
+    return [int(peaks[i]) for i in order if heights[i] >= _WEAKEST_BAND * heights.max()]
+
+
+def place(axis: Floats, channel: int) -> str:
+    """With as many decimals as the channels' spacing bears out."""
+    step = np.ptp(axis) / len(axis) or 1.0
+    return f"{axis[channel]:.{int(np.clip(np.ceil(-np.log10(2 * step)), 0, 6))}f}"
+
+
+def mean_shares(values: Floats, scale: Floats) -> Floats:
+    """Over the spectra that hold any compound."""
+    lit = scale > 0
+    return np.asarray(values[lit].mean(axis=0)) if lit.any() else np.zeros(values.shape[1])
+
+
+def doubt_of(pure: PureSpectra, component: int) -> str:
+    if component < pure.known:
+        return "known"
+    if pure.doubt is None:
+        return "not stated"
+    degrees = pure.doubt[component]
+    return f"{degrees:.1f}°" if degrees < DOUBTFUL else f"{degrees:.0f}°"
+
+
+def in_doubt(pure: PureSpectra, component: int) -> bool:
+    return component >= pure.known and pure.doubt is not None and pure.doubt[component] >= DOUBTFUL
+
+
+def compound_table(pure: PureSpectra, values: Floats, scale: Floats) -> list[tuple[str, ...]]:
+    """The headings, then a row for each compound."""
+    shares, unit = mean_shares(values, scale), pure.axis_unit and f" ({pure.axis_unit})"
+    rows: list[tuple[str, ...]] = [("name", "mean share", f"strongest bands{unit}", "doubt")]
+    for k in found(pure):
+        bands = ", ".join(place(pure.axis, band) for band in strongest_bands(pure.spectra[k]))
+        rows.append((pure.names[k], f"{shares[k]:.1%}", bands, doubt_of(pure, k)))
+    return rows
+
+
+def warnings(pure: PureSpectra, troubles: Troubles) -> list[str]:
+    """One sentence each, with what to do."""
+    if pure.provisional:
+        return ["This is a provisional answer from the first few spectra, so let the run go on."]
+    sentences = []
+    if not found(pure):
+        sentences.append(
+            "No compound stands out from the background and the noise: expose for longer, "
+            "or if these are not Raman spectra, switch the background off."
+        )
+    if troubles.limit:
+        sentences.append(
+            f"The sample holds more compounds than K = {troubles.limit}: "
+            "raise K or leave it out, and solve again."
+        )
+    if doubtful := [pure.names[k] for k in found(pure) if in_doubt(pure, k)]:
+        verb, each = ("are", "each") if len(doubtful) > 1 else ("is", "it")
+        sentences.append(
+            f"{_listed(doubtful)} {verb} in doubt: measure more varied spots, "
+            f"or give a spectrum of {each} with --known."
+        )
+    if count := troubles.saturated:
+        sentences.append(
+            f"{_counted(count, 'spectrum', 'spectra')} saturated the detector, so the clipped "
+            "tops were left out: shorten the exposure or lower the laser power."
+        )
+    if bad := [place(pure.axis, channel) for channel in pure.bad_channels]:
+        sentences.append(
+            f"{_counted(len(bad), 'bad channel was', 'bad channels were')} left out, at "
+            f"{_listed(bad)}: trust no narrow band there, and check the detector if it recurs."
+        )
+    if count := troubles.outliers:
+        sentences.append(
+            f"{_counted(count, 'spectrum was', 'spectra were')} like no other and not learned "
+            "from: look at those flagged as outliers for a burn, stray light or a rare compound."
+        )
+    return sentences
+
+
+def _counted(count: int, one: str, several: str) -> str:
+    return f"{count:,} {one if count == 1 else several}"
+
+
+def _listed(words: list[str]) -> str:
+    if len(words) > _MOST_LISTED:
+        words = [*words[: _MOST_LISTED - 1], f"{len(words) - _MOST_LISTED + 1} more"]
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))

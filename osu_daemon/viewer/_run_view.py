@@ -1,0 +1,167 @@
+"""What the page knows of one run, kept up to date through the control socket."""
+
+import threading
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from osu_daemon.viewer._geometry import Geometry, geometry
+from osu_daemon.viewer._raster import Mapper
+from osu_daemon.viewer._results import Results
+from osu_daemon.wire._codec import WireError
+from osu_daemon.wire._control import Control
+from osu_daemon.wire._messages import History, PureSpectra, RawSpectra, RunSettings, Status
+
+# Makes a `Control` that waits this many seconds for an answer.
+Connect = Callable[[float], Control]
+
+QUICK_SECONDS = 4.0
+_REST_SECONDS, _LONG_REST_SECONDS = 0.3, 3.0
+_PAGE = 2000
+# Earlier results are fetched again once a pure spectrum has changed by this share.
+_STALE = 0.005
+# So many of the latest spectra are shown while there are no pure ones.
+_RAW_SPECTRA = 30
+
+
+class RunView:
+    """Read its attributes under `lock`. A subclass keeps `status` and `pure` up to date."""
+
+    def __init__(self, connect: Connect) -> None:
+        self.lock = threading.RLock()
+        self.status: Status | None = None
+        self.pure: PureSpectra | None = None
+        self.settings: RunSettings | None = None
+        self.raw: RawSpectra | None = None
+        self.results = Results(0)
+        self.run: tuple[str, int] | None = None
+        self.heard_at = perf_counter()
+        self.trouble: str | None = None
+        self._mapper = Mapper()
+        self._geometry: tuple[object, Geometry] = (None, None)
+        self._drawn_under: PureSpectra | None = None
+        self._asked: dict[str, object] = {}
+        self._stopping, self._woken = threading.Event(), threading.Event()
+        self._historian = connect(QUICK_SECONDS)
+        self._sweeper = threading.Thread(target=self._sweep, daemon=True)
+
+    def geometry(self, unit: str | None) -> Geometry:
+        results = self.results
+        if self._geometry[0] != (state := (results, results.changes, unit)):
+            self._geometry = (state, geometry(results.column("position"), self._mapper, unit))
+        return self._geometry[1]
+
+    def close(self) -> None:
+        """Its thread ends soon after."""
+        self._stopping.set()
+        self.wake()
+
+    def wake(self) -> None:
+        """The run has just been changed."""
+        self._woken.set()
+
+    def _least_rest(self) -> float:
+        return _REST_SECONDS
+
+    def _follow(self, name: str, number: int, components: int) -> None:
+        if (name, number) != self.run or components != self.results.components:
+            self.run, self.results, self._mapper = (name, number), Results(components), Mapper()
+            self.pure = self._drawn_under = self.raw = None
+
+    def _sweep(self) -> None:
+        while not self._stopping.is_set():
+            self._woken.clear()
+            started = perf_counter()
+            try:
+                self._refresh()
+            except WireError as error:
+                self.trouble = f"Earlier spectra cannot be fetched: {error}"
+            except TimeoutError:
+                self.trouble = "The daemon's control socket does not answer."
+            else:
+                self.trouble = None
+            rest = min(max(self._least_rest(), 3 * (perf_counter() - started)), 10.0)
+            if not self._stopping.is_set():
+                self._woken.wait(_LONG_REST_SECONDS if self.trouble else rest)
+        self._historian.close()
+
+    def _refresh(self) -> None:
+        status, daemon = self.status, self._historian
+        if status is None or status.run_number is None or perf_counter() - self.heard_at > 3:
+            return
+        run = status.run_number
+        state: object = (run, status.revision, status.state, status.solving is None)
+        if self._asked.get("settings") != state:
+            self.settings, self._asked["settings"] = daemon.settings(run), state
+        count = status.processed + status.backlog if status.state != "failed" else _RAW_SPECTRA
+        if self.pure is None and self._asked.get("raw") != (run, count):
+            self.raw = daemon.raw(max(count - _RAW_SPECTRA, 0), _RAW_SPECTRA, run)
+            self._asked["raw"] = (run, count)
+        self._fetch()
+
+    def _fetch(self) -> None:
+        """Fetch what a late start missed, and what older pure spectra made."""
+        with self.lock:
+            pure, results, status = self.pure, self.results, self.status
+            if pure is None or status is None:
+                return
+            total = status.processed if status.run_number == pure.run_number else 0
+            exact = status.state == "finished" or pure.provisional
+            stale = _differs(self._drawn_under, pure, 0 if exact else _STALE)
+            start = 0 if stale else results.first_missing(total)
+        stop = None
+        while start is not None and (stop is None or start < stop) and not self._stopping.is_set():
+            page = self._historian.history(start, _PAGE, pure.run_number)
+            stop = stop or page.total
+            with self.lock:
+                if results is not self.results or not _belongs(page, pure):
+                    return
+                columns: dict[str, Any] = vars(page)
+                results.put(page.start + np.arange(len(page.seq)), **columns)
+                start = start + _PAGE if stale else results.first_missing(stop)
+                if not len(page.seq):
+                    break
+        if stale:
+            self._drawn_under = pure
+
+
+class StoredRun(RunView):
+    """A run that the daemon is not publishing, so it has to be asked."""
+
+    def __init__(self, connect: Connect, number: int) -> None:
+        super().__init__(connect)
+        self.number = number
+        self._sweeper.start()
+
+    def _least_rest(self) -> float:
+        """Each question makes the daemon read its journal, perhaps during a measurement."""
+        at_rest = self.status and self.status.state == "finished" and self.status.solving is None
+        return _LONG_REST_SECONDS if at_rest else _REST_SECONDS
+
+    def _refresh(self) -> None:
+        status = self._historian.status(self.number)
+        solved = status.processed and status.state != "failed"
+        pure = self._historian.pure_spectra(self.number) if solved else None
+        with self.lock:
+            self.status, self.heard_at = status, perf_counter()
+            components = len(pure.spectra) if pure else status.components
+            self._follow(status.run or "", self.number, components)
+            if pure and (_differs(self.pure, pure, 0) or (self.pure or pure).names != pure.names):
+                self.pure = pure
+        super()._refresh()
+
+
+def _belongs(page: History, pure: PureSpectra) -> bool:
+    return all(getattr(page, key) == getattr(pure, key) for key in ("run_number", "revision"))
+
+
+def _differs(old: PureSpectra | None, new: PureSpectra, share: float) -> bool:
+    def kind(pure: PureSpectra) -> object:
+        return (pure.revision, pure.spectra.shape, pure.provisional and pure.seq)
+
+    if old is None or kind(old) != kind(new):
+        return True
+    change = np.linalg.norm(new.spectra - old.spectra, axis=1)
+    return bool((change > share * np.linalg.norm(new.spectra, axis=1)).any())
