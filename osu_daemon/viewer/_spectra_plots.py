@@ -126,7 +126,7 @@ class PurePlot:
             lane = _FLOOR + _HEIGHT * (shape - low) / (shape.max() - low)
             self._background.data = {"x": axis, "lane": lane}
         self._show_bands(pure, lanes)
-        top = 1.05 * upper.max() or 1.0
+        top = 1.05 * upper.max(initial=0) or 1.0
         self.plot.y_range.update(end=max(count, 1), reset_start=0, reset_end=max(count, 1))
         self.plot.extra_y_ranges["overlay"].update(end=top, reset_start=0, reset_end=top)
         _label_axis(self.plot, pure.axis_unit)

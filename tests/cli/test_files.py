@@ -80,3 +80,13 @@ def test_errors_are_plain(tmp_path, arguments, cause):
     np.save(tmp_path / "two.npy", SPECTRA[:2])
     assert cause in run("osu", *arguments.split(), status=1, cwd=tmp_path).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["two.npy"]
+
+
+def test_a_sample_without_compounds_has_a_result_and_a_report(tmp_path):
+    rng = np.random.default_rng(0)
+    glow = rng.uniform(500, 1000, (6, 8, 1)) * np.linspace(1, 2, 256)
+    np.save(tmp_path / "in.npy", glow + rng.normal(0, 5, glow.shape))
+    done = run("osu", "unmix", "in.npy", "--background", "on", "--out", "r.mat", cwd=tmp_path)
+    assert done.stdout.endswith("Found no compounds.\n")
+    run("osu", "report", "r.mat", "--out", "r.html", cwd=tmp_path)
+    assert "No compound stands out" in (tmp_path / "r.html").read_text("utf-8")
