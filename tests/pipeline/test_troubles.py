@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from osu_daemon import Unmixer, UnmixingError
 from osu_daemon.unmixing import metrics
+from osu_sim import _maps
 from osu_sim._scenes import generate
 from osu_sim._troubles import TROUBLES
 from tests.support import bands, results_of, unmixed
@@ -64,6 +65,13 @@ def test_glass_is_background_or_one_component_and_leaves_the_compounds_clean():
     found = np.array([result.concentrations[order] for result in results])
     shares = [rows / rows.sum(axis=1)[:, None] for rows in (scene.concentrations[:, :3], found)]
     assert metrics.rmse(*shares) < 0.02
+
+
+@pytest.mark.parametrize("name", _maps.SHARES)
+def test_nearly_pure_pixels_give_their_own_spectra(name):
+    scene = _maps.generate(name, 40)
+    found = unmixed(scene.recording.spectra, None).pure_spectra
+    assert metrics.sad(scene.reference[:, None], found).min(axis=1).max() < 0.5
 
 
 def test_a_trace_gets_its_true_share():

@@ -19,6 +19,9 @@ _FIRST_DAMPING, _DAMPING_CHANGES = 0.05, np.array([0.2, 0.5, 3.0, 20.0])
 # The share of spectra that may lie beyond a facet before it is refined.
 _BEYOND_FACET = 0.02
 _REFINEMENTS = 10
+# A facet that touches no spectrum has no curvature, and would leap far past them all. So it moves
+# by at most this many times its thickness in a step.
+_LONGEST_MOVE = 3.0
 # Exact zeros are sought from this share on, and believed if they add this much log likelihood.
 _FIRST_ZEROS, _ZEROS_EVIDENCE = 0.2, 5.0
 # A second look that keeps less than this share of a compound's own amounts has lost it.
@@ -179,6 +182,8 @@ def _refined(
         wall = _PROBIT * (1 - inside)
         slopes = absent * z + (1 - absent) * (blur / mean - wall)
         curvatures = absent + (1 - absent) * wall * np.maximum(_PROBIT * inside, 0.3) + 1e-4
-        multiples += regressors.newton(slopes, curvatures) * blur
+        step = regressors.newton(slopes, curvatures)
+        lengths = norms(step @ regressors.rows * np.sqrt(weights))[:, None]
+        multiples += step * blur * np.minimum(_LONGEST_MOVE / lengths, 1.0)
         zeros = np.minimum(absent @ weights, 0.9)[:, None]
     return multiples / regressors.scales, np.log(likelihood) @ weights
