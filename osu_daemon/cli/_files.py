@@ -38,8 +38,10 @@ def unmix(
     if out:
         check_target(out, force)
     recording = read_file(file, hints)
+    from osu_daemon.pipeline._pipeline import compile_kernels
     from osu_daemon.pipeline._references import load_references
     from osu_daemon.pipeline._whole_recording import unmix_all
+    from osu_daemon.scanning._filled_result import with_filled
     from osu_daemon.service._saved_compounds import SavedCompounds
 
     saved, axis = SavedCompounds(settings), recording.axis
@@ -50,7 +52,9 @@ def unmix(
     for warning in (*references.warnings, *saved.warnings):
         note(printable(f"Warning: {warning}"))
     with progress_bar() as progress:
-        task = progress.add_task("Unmixing", total=len(recording.spectra))
+        task = progress.add_task("Compiling; the first time takes some seconds", total=None)
+        compile_kernels(settings)
+        progress.update(task, description="Unmixing", total=len(recording.spectra))
         batch = unmix_all(recording, settings, references, lambda: progress.advance(task))
     if batch.skipped:
         row, cause = next(iter(batch.skipped.items()))
@@ -61,7 +65,7 @@ def unmix(
         note(printable(f"Warning: {warning}"))
     arrays = only_found(description(recording) | batch.arrays)
     if out:
-        write(out, arrays, force)
+        write(out, with_filled(arrays), force)
         print(printable(f"Wrote {out}"))
     else:
         note("Nothing is saved without --out, as in --out result.xlsx.")

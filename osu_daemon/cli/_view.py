@@ -95,7 +95,8 @@ def serve_page(
 
     if sys.platform != "win32":
         os.nice(5)  # the daemon comes first
-    subscriber = Subscriber(settings.output, topics=settings.topics.model_dump(), **settings.keys)
+    topics = settings.topics.model_dump()
+    subscriber = Subscriber(settings.output, only=_feed.MESSAGES, topics=topics, **settings.keys)
     with closing(_feed.Feed(subscriber, connect)) as feed:
         asyncio.run(_server.serve(feed, address, origins, options, ready, stopped))
 

@@ -10,7 +10,7 @@ Arrays = Mapping[str, Any]
 Column = tuple[str, Any]
 
 # The tables that may follow the first.
-SIDE_TABLES = ("pure_spectra", "compounds", "spectra", "info")
+SIDE_TABLES = ("pure_spectra", "compounds", "filled", "spectra", "info")
 
 # The arrays that become columns, with their headings. One that has a column or a row for each
 # component has "{}" for the component's name. An array that a result lacks is passed over.
@@ -51,6 +51,11 @@ def tables_of(arrays: Arrays) -> list[ResultTable]:
         ]
     if "matches" in arrays:
         tables.append(_table("compounds", _about_compounds(arrays)))
+    if "filled_positions" in arrays:
+        places: list[Column] = [*zip("xy", arrays["filled_positions"].T, strict=True)]
+        places.append(("measured", arrays["filled_measured"].astype(int)))
+        shares = _columns(arrays, {"filled_concentrations": "{}"}, component_axis=1)
+        tables.append(_table("filled", places + shares))
     if "spectra" in arrays:
         header = [name for name, _ in labels] + arrays.get("raw_axis", arrays["axis"]).tolist()
         about = (np.asarray(values).tolist() for _, values in labels)

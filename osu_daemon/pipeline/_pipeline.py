@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -354,15 +355,19 @@ def compile_kernels(options: Options, every: bool = False) -> None:
 
     With `every`, it uses those of other settings too, since a run may be solved again.
     """
+    _rehearse("auto", options.baseline)
+    if every or options.closure or not options.finds_background:
+        _rehearse("off", options.baseline)
+
+
+@cache
+def _rehearse(background: Literal["auto", "off"], baseline: bool) -> None:
     rng = np.random.default_rng(0)
     bands = np.exp(-(((np.arange(64) - np.array([[20], [44]])) / 2) ** 2))
     spectra = 100 * rng.dirichlet([1, 1], 36) @ bands + rng.random((36, 64))
     spectra[33, 32] = 1000
-    simplex = every or options.closure or not options.finds_background
-    for background in ("auto", "off") if simplex else ("auto",):
-        made_up = Options(components=2, background=background, baseline=options.baseline)
-        pipeline = Pipeline(made_up, 64)
-        for spectrum in spectra:
-            pipeline.measure(spectrum)
-            pipeline.learn()
-        pipeline.finish()
+    pipeline = Pipeline(Options(components=2, background=background, baseline=baseline), 64)
+    for spectrum in spectra:
+        pipeline.measure(spectrum)
+        pipeline.learn()
+    pipeline.finish()

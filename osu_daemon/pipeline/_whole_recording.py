@@ -38,7 +38,7 @@ def unmix_all(
     axis = None if recording.axis_unit == "channel" else recording.axis
     pipeline = Pipeline(options, spectra.shape[1], axis, references)
     skipped, live_flags, blanks = {}, [], blank_channels(None)
-    compile_kernels(options)
+    compile_kernels(options)  # which loads scipy's own BLAS, so that it is held to one thread too
     with threadpool_limits(1):
         for row, spectrum in enumerate(spectra):
             try:

@@ -31,6 +31,7 @@ def stored_run(
         arrays = measured(journal, record, setup, raw, reached)
         try:
             result = journal.result(record) or _result_so_far(journal, record, setup, reached)
+            result |= _filled_map(journal, record, result | arrays)
         except (UnmixingError, JournalError) as error:
             return {"axis": arrays["raw_axis"]} | arrays, str(error)
         given = GivenNames.stored(journal, record.number)
@@ -67,3 +68,17 @@ def _result_so_far(
             solver.take(spool.get(solver.place))
         solver.finish()
         return solver.result(spool, journal.flags(record.number), reached)
+
+
+def _filled_map(journal: Journal, record: RunRecord, arrays: Bundle) -> Bundle:
+    """The arrays that a sparse map adds."""
+    if arrays["positions"] is None:
+        return {}
+    from osu_daemon.scanning._filled_result import with_filled
+    from osu_daemon.scanning._plan import STORED_AS
+
+    try:
+        plan = journal.extra(record.number, STORED_AS)
+    except JournalError:  # the positions tell the grid too
+        plan = None
+    return {key: value for key, value in with_filled(arrays, plan).items() if key not in arrays}

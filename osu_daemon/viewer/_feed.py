@@ -11,13 +11,15 @@ from typing import TypeVar
 import numpy as np
 
 from osu_daemon.viewer._run_view import QUICK_SECONDS, Connect, RunView
+from osu_daemon.wire._blocks import ConcentrationsBlock
 from osu_daemon.wire._codec import WireError
 from osu_daemon.wire._control import Control
-from osu_daemon.wire._messages import Concentrations, PureSpectra, Status
+from osu_daemon.wire._messages import PureSpectra, Status
 from osu_daemon.wire._subscriber import Subscriber
 
 T = TypeVar("T")
 
+MESSAGES = (ConcentrationsBlock, PureSpectra, Status)
 _BATCH = 200
 # The instrument's pace is the longest of so many recent waits, which covers a scan's line ends.
 _WAITS = 20
@@ -26,7 +28,7 @@ _ACTION_SECONDS = 300.0
 
 
 class Feed(RunView):
-    """The run that the daemon is publishing."""
+    """The run that the daemon is publishing, from a subscriber to the `MESSAGES`."""
 
     def __init__(self, subscriber: Subscriber, connect: Connect) -> None:
         super().__init__(connect)
@@ -36,7 +38,7 @@ class Feed(RunView):
         self._subscriber = subscriber
         self._counted = (perf_counter(), 0)
         self._waits: deque[float] = deque(maxlen=_WAITS)
-        self._pending: list[Concentrations] = []
+        self._pending: list[ConcentrationsBlock] = []
         self._asker = connect(QUICK_SECONDS)
         self._errands = ThreadPoolExecutor(1)
         self._threads = [threading.Thread(target=self._listen, daemon=True), self._sweeper]
@@ -85,7 +87,7 @@ class Feed(RunView):
             with suppress(TimeoutError, WireError):
                 message = self._subscriber.receive(0.1)
                 self.heard_at = perf_counter()
-            if isinstance(message, Concentrations):
+            if isinstance(message, ConcentrationsBlock):
                 self._pending.append(message)
                 if len(self._pending) < _BATCH:
                     continue
@@ -100,12 +102,14 @@ class Feed(RunView):
     def _take_pending(self) -> None:
         pending, self._pending = self._pending, []
         name, components = self.run and self.run[0], self.results.components
-        ours = [one for one in pending if one.run == name and len(one.values) == components]
-        scalars = ("seq", "time", "values", "scale", "residual", "background", "flags")
+        ours = [one for one in pending if one.run == name and one.values.shape[1] == components]
+        if not ours:
+            return
+        arrays = ("seq", "time", "position", "values", "scale", "residual", "background")
         self.results.put(
-            np.array([one.index for one in ours]),
-            position=[[*(one.position or []), np.nan, np.nan, np.nan][:3] for one in ours],
-            **{column: [getattr(one, column) for one in ours] for column in scalars},
+            np.concatenate([one.index + np.arange(len(one.seq)) for one in ours]),
+            flags=[flags for one in ours for flags in one.flags],
+            **{key: np.concatenate([getattr(one, key) for one in ours]) for key in arrays},
         )
 
     def _take_status(self, status: Status) -> None:

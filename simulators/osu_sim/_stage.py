@@ -12,7 +12,7 @@ from osu_daemon import Recording, Scanner, Status, Subscriber
 from osu_daemon.cli._common import CommandError, note, progress_bar
 from osu_daemon.files._found import only_found
 from osu_daemon.files._recording import usable_rows
-from osu_daemon.scanning._filled_result import grid_under, with_filled
+from osu_daemon.scanning._filled_result import grid_under
 from osu_daemon.scanning._grid import Grid
 from osu_daemon.service._export import stored_run
 from osu_sim._process import OsuProcess
@@ -99,7 +99,7 @@ def scan_with_own_daemon(
         arrays, problem = stored_run(Path(folder), None, lambda *_: None)
     if problem:
         raise CommandError(f"the scan has no result: {problem}")
-    return with_filled(only_found(arrays), stage.grid.plain()), summary(scanner)
+    return only_found(arrays), summary(scanner)
 
 
 def summary(scanner: Scanner) -> str:

@@ -7,7 +7,7 @@ import pytest
 from osu_daemon import Control, Scanner, WireError
 from osu_daemon.wire._arrays import unpack
 from osu_sim._process import OsuProcess
-from tests.support import ANY_PORT, free_endpoint, mixtures
+from tests.support import ANY_PORT, free_endpoint, mixtures, run
 
 _, PURE = mixtures()
 XS, YS = 0.5 * np.arange(40), -2.0 * np.arange(10)
@@ -27,9 +27,9 @@ def measure(scan, visited, stop_at=None):
         visited.append([x, y])
 
 
-def stored(control, run):
+def stored(control, name):
     with Control(control) as daemon:
-        status = daemon._ask("scan_status", run=run)
+        status = daemon._ask("scan_status", run=name)
     return unpack(status["positions"]).tolist(), status
 
 
@@ -65,6 +65,11 @@ def test_a_scan_without_a_daemon_then_one_that_is_interrupted(tmp_path):
         with Scanner(XS, YS, tolerance=0.2, wait=60, **where) as scan:
             measure(scan, [])
         assert (scan.stopped_by, scan.count < 300) == ("tolerance", True)
+    run("osu", "export", "--data-dir", tmp_path, "--run", "guided", "--out", tmp_path / "r.csv")
+    table = np.loadtxt(tmp_path / "r.filled.csv", delimiter=",", skiprows=1, encoding="utf-8-sig")
+    assert table[:, :2].tolist() == [[x, y] for y in YS for x in XS]
+    assert sorted(table[table[:, 2] == 1, :2].tolist()) == sorted(visited)
+    np.testing.assert_allclose(table[:, 3:].sum(axis=1), 1)
 
 
 def test_limits_and_mistakes(monkeypatch):

@@ -32,7 +32,7 @@ _QUIETEST, _CLEANEST = 0.3, 1e-4
 _ALIKE = 1.25
 # The doubt's parts each take the rest of the model as right. Against known truths, the error is
 # about this many times their sum.
-_CAUTION = 2.0
+_CAUTION = 1.8
 
 
 class AnchoredModel:
