@@ -136,7 +136,7 @@ def _pass_through(middle: Middle, count: int, rate: float, shape: Shape) -> tupl
         if "control" in places:
             with Control(places["control"]) as control:
                 status = control.status()
-            assert (status.processed, status.degraded) == (count, 0)
+            assert (status.processed, status.degraded) == (count, 0), status
     return np.array(sent), np.array(arrived)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from osu_daemon.cleaning._signal import Floats
-from osu_daemon.unmixing._jit import kernel
+from osu_daemon.unmixing._jit import inner, kernel
 
 _FEWEST_CHANNELS = 32
 # How many times the noise a channel must stand from the line through those two further out.
@@ -24,6 +24,8 @@ _STRIKES, _OVER_RAYS = 3.5, 10.0
 _STUCK_SPECTRA, _STUCK_CHANNELS = 20, 16
 # With more than this share of bad channels, the data have lines that narrow, and the search ends.
 _MOST_BAD = 0.05
+# So many channels at either end lack the neighbours that the others are judged by.
+_END = 3
 
 
 class ChannelWatch:
@@ -44,10 +46,13 @@ class ChannelWatch:
         due = self._count % _STUCK_SPECTRA == 1
         if not (struck or due):
             return False
-        found = self._strikes > _STRIKES + _OVER_RAYS * np.mean(np.minimum(self._strikes, 3))
+        found = self._strikes > _STRIKES
+        if found.any():
+            found = self._strikes > _STRIKES + _OVER_RAYS * np.mean(np.minimum(self._strikes, 3))
         if due:
             self._strikes *= 1 - _STUCK_SPECTRA / _MEMORY
-            found |= _stuck(values, self._unchanged >= _STUCK_SPECTRA, noise)
+            if self._unchanged.max() >= _STUCK_SPECTRA:
+                found |= _stuck(values, self._unchanged >= _STUCK_SPECTRA, noise)
         if not (found & ~self.bad).any() or np.mean(found | self.bad) > _MOST_BAD:
             return False
         self.bad = self.bad | found
@@ -70,6 +75,20 @@ def _stuck(values: Floats, constant: NDArray[np.bool_], noise: float) -> NDArray
     return stuck
 
 
+@inner
+def _may_stand_alone(shoulder: float, rise: float, slope: float, least: float) -> bool:
+    shoulder, rise = shoulder - slope, rise - 2 * slope
+    return (rise * rise >= least) & (shoulder * rise < _SHOULDER * rise * rise)
+
+
+@inner
+def _lowest(values: Floats) -> float:
+    lowest = np.inf
+    for value in values:
+        lowest = value if value < lowest else lowest
+    return lowest
+
+
 @kernel
 def _strike(
     values: Floats,
@@ -79,13 +98,12 @@ def _strike(
     unchanged: NDArray[np.int64],
 ) -> tuple[float, bool]:
     """Count the channels that stand alone or in a pair. Returns the noise, and whether any did."""
-    count, light, lowest = len(values), 0.0, np.inf
+    count, light = len(values), 0.0
     for i in range(count):
         unchanged[i] = unchanged[i] + 1 if values[i] == previous[i] else 0
         previous[i] = values[i]
-        light += abs(values[i]) / count
-        lowest = values[i] if values[i] < lowest else lowest
-    cap = np.inf
+        light += abs(values[i])
+    light, cap = light / count, np.inf
     for _ in range(3):
         total = 0.0
         for i in range(count - 2):
@@ -94,7 +112,14 @@ def _strike(
         cap = 3 * total / count
     # A second difference of unit noise has a mean size of about 2.
     noise, last, struck = max(cap / 6, 1e-4 * light), count - 1, False
-    for i in range(count):
+    # Away from the ends, a first look that the processor can take at many channels at once.
+    suspects, least = 0, (_SIGNIFICANT * noise) ** 2
+    for i in range(count - 5):
+        shoulder, rise = values[i + 1] - values[i], values[i + 2] - values[i]
+        suspects += _may_stand_alone(shoulder, rise, 0.25 * (values[i + 4] - values[i]), least)
+        suspects += _may_stand_alone(shoulder, rise, 0.2 * (values[i + 5] - values[i]), least)
+    for place in range(count if suspects else 2 * _END):
+        i = place if suspects or place < _END else count - 2 * _END + place
         before = values[abs(i - 1)]
         if bad[i] or abs(values[i] - before) < 0.5 * _SIGNIFICANT * noise:
             continue
@@ -111,7 +136,7 @@ def _strike(
             if first * second <= 0 or abs(height) < _SIGNIFICANT * noise * shot:
                 continue
             # Between two sharp bands lies a valley too, but it is wider, or does not reach so low.
-            if height < 0 and (end > i or 2 * values[i] > lowest + min(before, after)):
+            if height < 0 and (end > i or 2 * values[i] > _lowest(values) + min(before, after)):
                 continue
             shoulders = ((before - left - slope) / height, (after - right + slope) / height)
             # A dead channel may sit on a band, so that its neighbours lie to the other side.

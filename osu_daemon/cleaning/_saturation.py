@@ -13,6 +13,9 @@ _CORNER, _ABOVE_NOISE = 12.0, 20.0
 # A top this long needs no corner if it is so many times smoother than the channels beside it,
 # since a clipped channel has no shot noise.
 _LONG_TOP, _SMOOTHER = 12, 3.0
+# Three whole counts on a round top are equal about once in 3000 spectra. The drop beside them is
+# then under this many times the noise.
+_CHANCE_DROP = 6.0
 
 
 class Saturation:
@@ -47,29 +50,30 @@ class Saturation:
 def _cut_off_at(values: Floats, top: int, peak: float) -> float:
     """The least value of a clipped top, or infinity."""
     near, last = peak - _LEVEL * abs(peak), len(values) - 1
-    before, after = values.item(max(top - 1, 0)) >= near, values.item(min(top + 1, last)) >= near
-    two_before = before and values.item(max(top - 2, 0)) >= near
-    two_after = after and values.item(min(top + 2, last)) >= near
-    if not ((before and after) or two_before or two_after):
-        return np.inf
-    low = np.flatnonzero(values < near)
-    start, stop = low[low < top].max(initial=-1) + 1, low[low > top].min(initial=last + 1)
-    plateau, steps = values[start:stop], np.abs(np.diff(values))
-    if len(plateau) < 3 or not len(low):
+    start, stop = top, top + 1
+    while start > 0 and values.item(start - 1) >= near:
+        start -= 1
+    while stop <= last and values.item(stop) >= near:
+        stop += 1
+    if not 3 <= stop - start <= last:
         return np.inf
     # The flanks may reach into the level stretch by a channel.
-    flat = np.sort(plateau)[min(len(plateau) - 3, 2) :]
-    drop = flat[0] - values[[max(start - 1, 0), min(stop, last)]]
-    if np.ptp(flat) == 0:
-        # A few counts may be equal by chance, but not beside a drop of very many counts.
-        cut = drop.max() > _ABOVE_NOISE * steps[steps > 0].min()
+    flat = sorted(values[start:stop].tolist())[min(stop - start - 3, 2) :]
+    drops = [flat[0] - values.item(beside) for beside in (max(start - 1, 0), min(stop, last))]
+    uneven, long = flat[-1] - flat[0], stop - start >= _LONG_TOP
+    if not (long or sum(drops) / 2 > _CORNER * uneven):
+        return np.inf
+    steps = np.abs(np.diff(values))
+    light = peak / np.median(np.abs(values) + steps.mean())
+    shot_noise = np.median(steps) * np.sqrt(max(light, 1))
+    if uneven == 0:
+        # A few counts may be equal by chance, but not beside a drop that the noise cannot make.
+        by_chance = _CHANCE_DROP * shot_noise if len(flat) == 3 else 0.0
+        cut = max(drops) > max(_ABOVE_NOISE * steps[steps > 0].min(), by_chance)
     else:
-        shot_noise = np.median(steps) * np.sqrt(
-            max(peak / np.median(np.abs(values) + steps.mean()), 1)
-        )
-        cut = drop.mean() > max(_CORNER * np.ptp(flat), _ABOVE_NOISE * shot_noise)
-    if not cut and len(plateau) >= _LONG_TOP:
+        cut = sum(drops) / 2 > max(_CORNER * uneven, _ABOVE_NOISE * shot_noise)
+    if not cut and long:
         beside = np.r_[steps[max(start - _LONG_TOP, 0) : start], steps[stop : stop + _LONG_TOP]]
         wiggles = np.abs(np.diff(beside)).mean() if len(beside) > 1 else 0.0
         cut = wiggles > _SMOOTHER * np.median(steps[start : stop - 1])
-    return float(flat[0] - np.ptp(flat)) if cut else np.inf
+    return float(flat[0] - uneven) if cut else np.inf

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
-from scipy.signal import find_peaks
 
 from osu_daemon.cleaning._spike_shapes import fit_around
+from osu_daemon.unmixing._bands import count_bands
 from osu_daemon.unmixing._concentrations import noise_level
 from osu_daemon.unmixing._linear import norms, orthonormal_rows, outside, principal, smoothness
 from osu_daemon.unmixing._types import Floats
@@ -85,7 +85,7 @@ def examine(values: Floats, directions: Floats, smooth: Floats, gain: Floats) ->
 
     fitted, raised, heights, noise = _fit_under_bands(values, basis, gain)
     least = max(_BAND_NOISES * noise, _BAND_SHARE * heights.max())
-    bands = len(find_peaks(np.pad(heights, 1), height=least, prominence=least)[0])
+    bands = count_bands(np.pad(heights, 1), least)
     upright = norms(np.maximum(heights, 0.0)) > _UPRIGHT * norms(np.minimum(heights + noise, 0.0))
     if not (upright and bands) or (glows and bands < _FEWEST_BANDS):
         return Oddity(kind, whole)

@@ -78,7 +78,7 @@ class Preparation:
         """With `remember`, the spectrum is part of the stream, and may reveal a fault."""
         detector, dark = self.detector, self._dark
         values = spectrum[self.kept] if self._options.crop else spectrum
-        if math.isnan(values @ values):
+        if math.isnan(values.dot(values)):
             values = _without_nan(values)
         watched = remember and self._options.despikes
         if watched and detector.watch.look(values if dark is None else values - dark):

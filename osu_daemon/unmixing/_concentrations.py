@@ -3,10 +3,12 @@
 The kernel that fits a whole spectrum is here too, since it calls these.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from osu_daemon.unmixing._jit import kernel
+from osu_daemon.unmixing._jit import inner, kernel
 from osu_daemon.unmixing._types import Floats
 
 _TOLERANCE = 1e-13
@@ -14,134 +16,7 @@ _TOLERANCE = 1e-13
 _MOST_CORRELATED = 0.6
 
 
-@kernel
-def _solve_on(
-    gram: Floats, target: Floats, free: NDArray[np.int64], closure: bool, out: Floats
-) -> bool:
-    """Minimise over the `free` variables with no sign constraint. False if they are dependent."""
-    n = len(free)
-    factor = np.empty((n, n))
-    sides = np.ones((2, n))
-    for i in range(n):
-        sides[0, i] = target[free[i]]
-        for j in range(i + 1):
-            value = gram[free[i], free[j]]
-            for m in range(j):
-                value -= factor[i, m] * factor[j, m]
-            if j < i:
-                factor[i, j] = value / factor[j, j]
-            elif value > _TOLERANCE * gram[free[i], free[i]]:
-                factor[i, i] = np.sqrt(value)
-            else:
-                return False
-    for side in range(2 if closure else 1):
-        for i in range(n):
-            for m in range(i):
-                sides[side, i] -= factor[i, m] * sides[side, m]
-            sides[side, i] /= factor[i, i]
-        for i in range(n - 1, -1, -1):
-            for m in range(i + 1, n):
-                sides[side, i] -= factor[m, i] * sides[side, m]
-            sides[side, i] /= factor[i, i]
-    multiplier = (1.0 - sides[0].sum()) / sides[1].sum() if closure else 0.0
-    for i in range(n):
-        out[i] = sides[0, i] + multiplier * sides[1, i]
-    return True
-
-
-@kernel
-def _steepest(
-    gram: Floats, target: Floats, amounts: Floats, refused: NDArray[np.bool_], closure: bool
-) -> int:
-    """The variable at zero whose growth lowers the cost fastest, or -1 at the optimum."""
-    count = len(target)
-    descent = target.copy()
-    level = 0.0
-    for i in range(count):
-        for j in range(count):
-            descent[i] -= gram[i, j] * amounts[j]
-        if closure:
-            level += descent[i] * amounts[i]
-    best, best_slope = -1, 0.0
-    for i in range(count):
-        slope = descent[i] - level
-        rounding = _TOLERANCE * (abs(target[i]) + abs(target[i] - descent[i]))
-        if amounts[i] == 0 and not refused[i] and slope > max(best_slope, rounding):
-            best, best_slope = i, slope
-    return best
-
-
-@kernel
-def _admit(gram: Floats, target: Floats, amounts: Floats, entering: int, closure: bool) -> bool:
-    """Free one more variable and move to the best feasible point, dropping those that hit zero."""
-    free = np.empty(len(target), dtype=np.int64)
-    trial = np.empty(len(target))
-    n = 0
-    for i in range(len(target)):
-        if amounts[i] > 0:
-            free[n] = i
-            n += 1
-    free[n] = entering
-    n += 1
-    if not _solve_on(gram, target, free[:n], closure, trial) or trial[n - 1] <= 0:
-        return False
-    while True:
-        step, blocking = 1.0, -1
-        for i in range(n):
-            now = amounts[free[i]]
-            if trial[i] < 0 and now / (now - trial[i]) <= step:
-                step, blocking = now / (now - trial[i]), i
-        kept = 0
-        for i in range(n):
-            moved = amounts[free[i]] + step * (trial[i] - amounts[free[i]])
-            amounts[free[i]] = 0.0
-            if i != blocking and moved > 0:
-                amounts[free[i]] = moved
-                free[kept] = free[i]
-                kept += 1
-        n = kept
-        if blocking < 0 or n == 0 or not _solve_on(gram, target, free[:n], closure, trial):
-            return True
-
-
-@kernel
-def solve_amounts(gram: Floats, target: Floats, closure: bool) -> Floats:
-    """Minimise `x·gram·x / 2 - target·x` over x ≥ 0, with sum(x) = 1 under closure.
-
-    An active-set method after Lawson and Hanson. For pure spectra S [K, L] and a spectrum y,
-    `gram` is `S @ S.T` and `target` is `S @ y`. A singular `gram` is fine.
-    """
-    count = len(target)
-    amounts = np.zeros(count)
-    if closure:
-        first, size = 0, 0.0
-        for i in range(count):
-            size = max(size, gram[i, i])
-            if gram[i, i] - 2 * target[i] < gram[first, first] - 2 * target[first]:
-                first = i
-        amounts[first] = 1.0
-        # Neither shift moves the optimum on the simplex. The first makes affinely independent
-        # spectra linearly independent; the second avoids cancellation on very bright spectra.
-        gram, target, level = gram.copy(), target.copy(), target[first]
-        for i in range(count):
-            target[i] -= level
-            for j in range(count):
-                gram[i, j] += size
-    refused = np.zeros(count, dtype=np.bool_)
-    for _ in range(10 * count):
-        entering = _steepest(gram, target, amounts, refused, closure)
-        if entering < 0:
-            break
-        if _admit(gram, target, amounts, entering, closure):
-            refused[:] = False
-        else:
-            refused[entering] = True
-    if closure:
-        amounts /= amounts.sum()
-    return amounts
-
-
-@kernel
+@inner
 def _dot(one: Floats, other: Floats) -> float:
     total = 0.0
     for i in range(len(one)):
@@ -149,29 +24,114 @@ def _dot(one: Floats, other: Floats) -> float:
     return total
 
 
+@inner
+def _solve_on(gram: Floats, target: Floats, free: Floats, closure: bool, out: Floats) -> bool:
+    """Minimise with no sign constraint over the variables where `free` is positive.
+
+    The others are zero in `out`. False if the free ones are dependent.
+    """
+    n = len(target)
+    # Cholesky's factor, with the two right-hand sides below it, which it solves on its way.
+    factor = np.empty((n + 2, n))
+    for i in range(n + 2):
+        for j in range(i + 1 if i < n else n):
+            factor[i, j] = 0.0
+            if free[j] > 0 and (i >= n or free[i] > 0):
+                value = gram[i, j] if i < n else target[j] if i == n else 1.0
+                for m in range(j):
+                    value -= factor[i, m] * factor[j, m]
+                if j == i and not value > _TOLERANCE * gram[i, i]:
+                    return False
+                factor[i, j] = value / factor[j, j] if j < i else math.sqrt(value)
+    ones = factor[n + 1]
+    multiplier = (1.0 - _dot(factor[n], ones)) / _dot(ones, ones) if closure else 0.0
+    for i in range(n - 1, -1, -1):
+        value = factor[n, i] + multiplier * ones[i]
+        for m in range(i + 1, n):
+            value -= factor[m, i] * out[m]
+        out[i] = value / factor[i, i] if free[i] > 0 else 0.0
+    return True
+
+
+@inner
+def _solve(gram: Floats, target: Floats, closure: bool, amounts: Floats) -> None:
+    """An active-set method after Lawson and Hanson. `amounts` comes in as a guess, of which only
+    the places of the positive ones count. One solve is enough if those are right."""
+    n = len(target)
+    work = np.empty((n + 4, n))
+    shifted, pulls, free, trial, refused = work[:n], work[n], work[n + 1], work[n + 2], work[n + 3]
+    first, size, level = 0, 0.0, 0.0
+    for i in range(n if closure else 0):
+        size = gram[i, i] if gram[i, i] > size else size
+        if gram[i, i] - 2 * target[i] <= gram[first, first] - 2 * target[first]:
+            first, level = i, target[i]
+    # Neither shift moves the optimum on the simplex. The first makes affinely independent spectra
+    # linearly independent; the second avoids cancellation on very bright spectra.
+    for i in range(n):
+        pulls[i], free[i], refused[i] = target[i] - level, amounts[i], 0.0
+        for j in range(n):
+            shifted[i, j] = gram[i, j] + size
+    guessed = _solve_on(shifted, pulls, free, closure, trial) and _dot(free, free) > 0
+    for i in range(n):
+        guessed = guessed and (trial[i] > 0 or not free[i] > 0)
+    for i in range(n):
+        amounts[i] = trial[i] if guessed else 1.0 if closure and i == first else 0.0
+
+    for _ in range(10 * n):
+        # The variable at zero whose growth lowers the cost fastest.
+        for i in range(n):
+            trial[i] = pulls[i] - _dot(shifted[i], amounts)
+        common, entering, steepest = _dot(trial, amounts) if closure else 0.0, -1, 0.0
+        for i in range(n):
+            slope, free[i] = trial[i] - common, amounts[i]
+            clear = slope > _TOLERANCE * (abs(pulls[i]) + abs(pulls[i] - trial[i]))
+            if amounts[i] == 0 and not refused[i] and clear and slope > steepest:
+                entering, steepest = i, slope
+        if entering < 0:
+            break
+        # Move to the best feasible point with it, dropping those that hit zero on the way.
+        free[entering] = refused[entering] = 1.0
+        while _solve_on(shifted, pulls, free, closure, trial):
+            if refused[entering] and trial[entering] <= 0:
+                break
+            step, blocking = 1.0, -1
+            for i in range(n):
+                if trial[i] < 0 and amounts[i] / (amounts[i] - trial[i]) <= step:
+                    step, blocking = amounts[i] / (amounts[i] - trial[i]), i
+            for i in range(n):
+                moved = amounts[i] + step * (trial[i] - amounts[i])
+                amounts[i] = free[i] = moved if i != blocking and moved > 0 else 0.0
+                refused[i] = 0.0
+            if blocking < 0:
+                break
+    total = 0.0
+    for i in range(n):
+        total += amounts[i]
+    for i in range(n if closure else 0):
+        amounts[i] /= total
+
+
 @kernel
+def _solve_each(gram: Floats, targets: Floats, closure: bool, amounts: Floats) -> None:
+    for row in range(len(targets)):
+        _solve(gram, targets[row], closure, amounts[row])
+
+
 def solve_many(gram: Floats, targets: Floats, closure: bool, guesses: Floats) -> Floats:
     """`solve_amounts` for each row of `targets` [N, K]. It is quick where `guesses` [N, K] are
-    non-zero in the right places."""
-    count = len(gram)
-    amounts = np.zeros(targets.shape)
-    free, trial = np.empty(count, dtype=np.int64), np.empty(count)
-    refused = np.zeros(count, dtype=np.bool_)
-    for row in range(len(targets)):
-        n = 0
-        for k in range(count):
-            if guesses[row, k] > 0:
-                free[n] = k
-                n += 1
-        right = n > 0 and _solve_on(gram, targets[row], free[:n], closure, trial)
-        for i in range(n):
-            right = right and trial[i] > 0
-            amounts[row, free[i]] = trial[i]
-        if not right or _steepest(gram, targets[row], amounts[row], refused, closure) >= 0:
-            best = solve_amounts(gram, targets[row], closure)
-            for k in range(count):  # assigning the whole row would take seconds more to compile
-                amounts[row, k] = best[k]
+    positive in the right places."""
+    amounts = np.array(guesses, dtype=float, order="C")
+    _solve_each(np.ascontiguousarray(gram), np.ascontiguousarray(targets), closure, amounts)
     return amounts
+
+
+def solve_amounts(gram: Floats, target: Floats, closure: bool) -> Floats:
+    """Minimise `x·gram·x / 2 - target·x` over x ≥ 0, with sum(x) = 1 under closure.
+
+    For pure spectra S [K, L] and a spectrum y, `gram` is `S @ S.T` and `target` is `S @ y`. A
+    singular `gram` is fine.
+    """
+    return np.asarray(solve_many(gram, target[None], closure, np.zeros((1, len(target))))[0])
 
 
 @kernel
@@ -193,7 +153,7 @@ def noise_level(left: Floats) -> float:
     return cap / 3 / 1.93
 
 
-@kernel
+@inner
 def _weighted_amounts(
     spectra: Floats,
     spectrum: Floats,
@@ -207,35 +167,29 @@ def _weighted_amounts(
     count, channels = spectra.shape
     rows = np.empty((count + 1, channels))
     along = np.empty((count + 1, len(basis)))
-    products = np.empty((count + 1, count + 1))
+    products = np.empty((count + 1, count))
     for k in range(count + 1):
         row, source = rows[k], spectra[k] if k < count else spectrum
         for channel in range(channels):
             row[channel] = source[channel] * gain[channel]
         for m in range(len(basis)):
             along[k, m] = _dot(row, basis[m])
-        for j in range(k + 1):
-            products[k, j] = products[j, k] = _dot(row, rows[j]) - _dot(along[k], along[j])
-    gram, target = products[:count, :count].copy(), products[count, :count].copy()
-    # Mostly every component is present, and one solve is enough.
-    found = not closure and _solve_on(gram, target, np.arange(count), closure, amounts)
-    for k in range(count):
-        found = found and amounts[k] >= 0
-    if count and not found:
-        best = solve_amounts(gram, target, closure)
-        for k in range(count):
-            amounts[k] = best[k]
-    fitted = 0.0
+        for j in range(k + 1 if k < count else count):
+            products[k, j] = _dot(row, rows[j]) - _dot(along[k], along[j])
+            if k < count:
+                products[j, k], amounts[k] = products[k, j], 1.0  # mostly, all are present
+    _solve(products[:count], products[count], closure, amounts)
+    fitted, matched = 0.0, _dot(amounts, products[count])
     for m in range(len(basis)):
         multiples[m] = along[count, m]
     for k in range(count):
-        fitted += amounts[k] * _dot(gram[k], amounts)
+        fitted += amounts[k] * _dot(products[k], amounts)
         for m in range(len(basis)):
             multiples[m] -= amounts[k] * along[k, m]
-    return max(_dot(amounts, target), 0.0) ** 2 / fitted if fitted > 0 else 0.0
+    return matched * matched / fitted if fitted > 0 and matched > 0 else 0.0
 
 
-@kernel
+@inner
 def _subtract(left: Floats, multiple: float, row: Floats) -> float:
     """Take a multiple of `row` from `left`, and return the row's area."""
     area = 0.0
@@ -245,11 +199,11 @@ def _subtract(left: Floats, multiple: float, row: Floats) -> float:
     return area
 
 
-@kernel
+@inner
 def _used_energy(values: Floats, gain: Floats) -> float:
     total = 0.0
     for channel in range(len(values)):
-        total += values[channel] ** 2 if gain[channel] > 0 else 0.0
+        total += values[channel] * values[channel] if gain[channel] > 0 else 0.0
     return total
 
 
@@ -273,7 +227,9 @@ def fit_amounts(
     """The kernel of `fit_shares`. Fills in the last four arrays, and returns a `Fit`'s rest."""
     count, channels = spectra.shape
     explained = _weighted_amounts(spectra, spectrum, gain, basis, area == 0, amounts, multiples)
-    left, signals = spectrum.copy(), np.empty(count)
+    left, signals = np.empty(channels), np.empty(count)
+    for channel in range(channels):
+        left[channel] = spectrum[channel]
     scale = signal_area = background_area = 0.0
     for k in range(count):
         own_area = amounts[k] * _subtract(left, amounts[k], spectra[k])
@@ -300,7 +256,7 @@ def fit_amounts(
             for j in range(len(covariance)):
                 variance += ((i == k) - share) * covariance[i, j] * ((j == k) - share)
         shares[slots[k]] = share
-        error = np.sqrt(max(variance, 0.0) * unexplained) / scale if scale > 0 else 1.0
+        error = math.sqrt(max(variance, 0.0) * unexplained) / scale if scale > 0 else 1.0
         errors[slots[k]] = min(error, 1.0)
     if count == 0:
         for k in range(len(shares)):
@@ -311,5 +267,5 @@ def fit_amounts(
         squared_residual,
         unexplained,
         noise_level(left),
-        np.sqrt(_used_energy(spectrum, gain)),
+        math.sqrt(_used_energy(spectrum, gain)),
     )

@@ -9,19 +9,32 @@ import numba
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile with numba, and keep the machine code on disk where a folder can be written.
 
     numba notices edits to a kernel's own file only, so kernels that call each other share a file.
+    Every numpy function that a kernel uses adds to a computer's first start, so plain loops and
+    `np.empty` are preferred. A kernel takes microseconds, and so keeps the interpreter's lock:
+    getting that back from another thread would take longer.
     """
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     # No folder can be written, or numba is switched off and this is the plain function.
     with suppress(RuntimeError, OSError, AttributeError):
         compiled.enable_caching()
         compiled._cache = _ForgivingCache(compiled._cache)
     return cast(Callable[P, R], compiled)
+
+
+def inner(function: Callable[P, R]) -> Callable[P, R]:
+    """A part of kernels. It compiles sooner, but Python must never call it."""
+    return cast(Callable[P, R], numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function))
 
 
 class _ForgivingCache:

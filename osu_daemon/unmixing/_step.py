@@ -3,7 +3,7 @@
 import numpy as np
 
 from osu_daemon.unmixing._fourier import reduce, reduce_transposed
-from osu_daemon.unmixing._jit import kernel
+from osu_daemon.unmixing._jit import inner, kernel
 from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._types import Floats
 
@@ -88,7 +88,7 @@ class Step:
         )
 
 
-@kernel
+@inner
 def _kalman(
     mean: Floats,
     covariance: Floats,
@@ -101,9 +101,10 @@ def _kalman(
     count, size = mean.shape
     for k in range(count):
         covariance[k, k] += process_noise
-    spread = np.zeros(count)
+    spread = np.empty(count)
     variance = 0.0
     for k in range(count):
+        spread[k] = 0.0
         for j in range(count):
             spread[k] += covariance[k, j] * amounts[j]
         variance += spread[k] * amounts[k]
@@ -144,10 +145,11 @@ def _update(
     if iterations == 0:
         return
     # `state` is U - λ/ρ. The two are never both non-zero, so U + λ/ρ is its magnitude.
-    values, work = state.ravel(), pure_spectra.ravel()
-    coefficients = np.empty_like(mean)
-    for i in range(len(values)):
-        work[i] = abs(values[i])
+    coefficients = np.empty(mean.shape)
+    for k in range(len(state)):
+        values, work = state[k], pure_spectra[k]
+        for i in range(len(values)):
+            work[i] = abs(values[i])
     for left in range(iterations - 1, -1, -1):
         np.dot(pure_spectra, basis.T, coefficients)
         for k in range(len(mean)):
@@ -155,11 +157,13 @@ def _update(
                 coefficients[k, m] = mean[k, m] + constants[2] * coefficients[k, m]
         np.dot(coefficients, basis, pure_spectra)
         kept = 1.0 if left else 0.0
-        for i in range(len(values)):
-            earlier = values[i]
-            value = work[i] + (earlier if earlier < 0 else 0.0)
-            values[i] = value
-            work[i] = value if value > 0 else abs(value) * kept
+        for k in range(len(state)):
+            values, work = state[k], pure_spectra[k]
+            for i in range(len(values)):
+                earlier = values[i]
+                value = work[i] + (earlier if earlier < 0 else 0.0)
+                values[i] = value
+                work[i] = value if value > 0 else abs(value) * kept
     # U is published, as it is exactly non-negative. But the filter goes on from the regression Y R,
     # as in the paper: from U, the clipping would be fed back at every step, and the estimate drift.
     for k in range(len(mean)):

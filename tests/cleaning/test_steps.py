@@ -70,3 +70,10 @@ def test_saturation_in_the_warmup_is_kept_out_too():
 def test_a_few_equal_counts_are_not_saturation():
     counts = np.random.default_rng(0).poisson(0.05, (300, 64)) + 1
     assert not any("saturated" in r.flags for r in results_of(Unmixer(1), counts) if r)
+
+
+def test_three_counts_on_a_round_top_that_are_equal_by_chance_are_not_saturation():
+    top = 2000 / (1 + ((np.arange(256) - 128) / 8) ** 2) + 20
+    counts = np.random.default_rng(0).poisson(top, (60, 256))
+    counts[50, 127:130] = counts[50].max() + 40
+    assert not any("saturated" in r.flags for r in results_of(Unmixer(1), counts) if r)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 
+from osu_daemon.unmixing._bands import count_bands
 from osu_daemon.unmixing._linear import norms, smoothness
 from osu_daemon.unmixing._types import Floats
 from osu_daemon.unmixing.anchored.by_bands._variants import VARIANT, Likeness
@@ -162,7 +162,7 @@ def _is_spectrum(parts: Parts, k: int) -> bool:
     spectrum, noise = _evened(parts.floored[k], parts.noise[k])
     raised = spectrum - np.median(spectrum)
     heights = np.maximum(_BAND_ERRORS * noise, _BAND_SHARE * raised.max())
-    bands = len(find_peaks(raised, height=heights, prominence=heights)[0])
+    bands = count_bands(raised, heights)
     return bool(
         smoothness(parts.bands[k : k + 1])[0] > _ROUGH
         and _above_noise(parts, k) > _ABOVE_NOISE

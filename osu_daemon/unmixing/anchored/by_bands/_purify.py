@@ -174,7 +174,13 @@ def _leftover_bands(
     size, flattest = 2 * _HALF_WINDOW, 0.0
     for value in own:
         flattest += _FLATTEST * value * value / len(own)
-    costs, product, dip_product = np.zeros(len(trials)), np.ones(len(trials)), np.ones(len(trials))
+    costs, product, dip_product = (
+        np.empty(len(trials)),
+        np.empty(len(trials)),
+        np.empty(len(trials)),
+    )
+    for t in range(len(trials)):
+        costs[t], product[t], dip_product[t] = 0.0, 1.0, 1.0
     windows = len(own_noise) - 1
     for window in range(windows):
         energy = cross = own_energy = 0.0
@@ -201,7 +207,9 @@ def _leftover_bands(
 def _below_zero(pair: Floats, trials: Floats) -> Floats:
     """Σ log(1 + depth²) of `pair[0] + trial * pair[1]`, which are in standard errors."""
     values, changes = pair[0], pair[1]
-    costs, product = np.zeros(len(trials)), np.ones(len(trials))
+    costs, product = np.empty(len(trials)), np.empty(len(trials))
+    for t in range(len(trials)):
+        costs[t], product[t] = 0.0, 1.0
     for i in range(len(values)):
         for t in range(len(trials)):
             depth = min(max(-(values[i] + trials[t] * changes[i]) - _ALLOWANCE, 0.0), 1e3)

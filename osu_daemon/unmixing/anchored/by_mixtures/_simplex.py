@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from osu_daemon.unmixing._jit import kernel
+from osu_daemon.unmixing._jit import inner, kernel
 from osu_daemon.unmixing._types import Floats
 
 # Below this many standard deviations log Φ goes on as a straight line, so outliers weigh less.
@@ -24,7 +24,7 @@ _DAMPING = 0.01
 _LONGEST = 0.3
 
 
-@kernel
+@inner
 def _log_phi(z: float) -> tuple[float, float, float]:
     """log Φ(z), its slope, and minus its curvature."""
     at = max(z, _KNEE)
@@ -49,9 +49,11 @@ def _evaluate(
     """The two sums. Also their gradient and curvature for a change of B to B (I + E)."""
     count = len(spectra)
     total = 0.0
-    gradient[:] = 0.0
-    by_column[:] = 0.0
-    by_row[:] = 0.0
+    for a in range(count):
+        for b in range(count):
+            gradient[a, b] = 0.0
+            for m in range(count):
+                by_column[a, b, m] = by_row[a, b, m] = 0.0
     for i in range(len(amounts)):
         for k in range(count):
             z = amounts[i, k] * sharpness[i, k]
@@ -77,16 +79,21 @@ def _evaluate(
     return total
 
 
-@kernel
-def _allowed(matrix: Floats, known: int) -> None:
-    """Project onto the allowed E, in place.
+@inner
+def _allowed(matrix: Floats, known: int) -> float:
+    """Project onto the allowed E, in place, and return the squared length.
 
     Each row sums to zero, which keeps every vertex's area. A known vertex's row is all zero.
     """
+    size = 0.0
     for a in range(len(matrix)):
-        mean = matrix[a].sum() / len(matrix)
+        mean = 0.0
+        for b in range(len(matrix)):
+            mean += matrix[a, b] / len(matrix)
         for b in range(len(matrix)):
             matrix[a, b] = matrix[a, b] - mean if a >= known else 0.0
+            size += matrix[a, b] * matrix[a, b]
+    return size
 
 
 @kernel
@@ -94,33 +101,36 @@ def _newton_direction(
     gradient: Floats, by_column: Floats, by_row: Floats, total: float, known: int
 ) -> Floats:
     """Conjugate gradients on the Newton system, stopped where the objective is not concave."""
-    count = len(gradient)
-    left = gradient.copy()
-    for k in range(count):
-        left[k, k] += total
-    _allowed(left, known)
-    step, way, bent = np.zeros_like(left), left.copy(), np.empty_like(left)
-    size = first_size = np.vdot(left.ravel(), left.ravel())
+    count, shape = len(gradient), gradient.shape
+    left, step, way, bent = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    for a in range(count):
+        for b in range(count):
+            left[a, b], step[a, b], way[a, b] = gradient[a, b] + total * (a == b), 0.0, 0.0
+    earlier = size = first_size = _allowed(left, known)
     for _ in range(_CONJUGATE_STEPS):
         if size <= 1e-6 * first_size:
             break
+        curvature = largest = 0.0
+        for a in range(count):
+            for b in range(count):
+                way[a, b] = left[a, b] + size / earlier * way[a, b]
+                largest = abs(way[a, b]) if abs(way[a, b]) > largest else largest
         for a in range(count):
             for b in range(count):
                 value = total * (way[b, a] + _DAMPING * way[a, b])
                 for m in range(count):
                     value += by_column[b, a, m] * way[m, b] + by_row[a, b, m] * way[a, m]
                 bent[a, b] = value
-        _allowed(bent, known)
-        curvature = np.vdot(way.ravel(), bent.ravel())
-        longest = _LONGEST / np.abs(way).max()
-        if curvature * longest <= size:
-            step += longest * way
+                curvature += way[a, b] * value
+        concave = curvature * _LONGEST > size * largest
+        length = size / curvature if concave else _LONGEST / largest
+        for a in range(count):
+            for b in range(count):
+                step[a, b] += length * way[a, b]
+                left[a, b] -= length * bent[a, b]
+        if not concave:
             break
-        step += size / curvature * way
-        left -= size / curvature * bent
-        earlier, size = size, np.vdot(left.ravel(), left.ravel())
-        way *= size / earlier
-        way += left
+        earlier, size = size, _allowed(left, known)
     _allowed(step, known)  # or rounding, magnified near the optimum, would change the areas
     return step
 
