@@ -48,7 +48,7 @@ def against_peers() -> None:
     recording, options = generate("sd2").recording, Options(components=5, closure=True)
 
     def whole(_: int) -> None:
-        unmix_all(recording, options, References(), lambda: None)
+        unmix_all(recording, options, References(), lambda _: None)
 
     ours = np.median(_each(whole, range(_REPEATS))) / 1e6
     pairs = [

@@ -35,28 +35,49 @@ class ChannelWatch:
         self.bad = np.zeros(channels, dtype=bool)
         self._strikes, self._previous = np.zeros((2, channels))
         self._unchanged = np.zeros(channels, dtype=np.int64)
-        self._count = 0
+        self._count, self._due = 0, 1
+
+    def make_room(self) -> int:
+        """How many spectra may `pass_by`. A routine look that could find nothing is left out."""
+        calm = self._count + 1 == self._due and self._strikes.max() <= _STRIKES
+        if calm and self._unchanged.max() + 1 < _STUCK_SPECTRA:
+            self._put_off()
+        return self._due - self._count - 1
+
+    @property
+    def arrays(self) -> tuple[NDArray[np.bool_], Floats, NDArray[np.int64]]:
+        """For `strike` and `note_unchanged`."""
+        return self.bad, self._previous, self._unchanged
+
+    def pass_by(self, count: int) -> None:
+        """These spectra had no strike, and `note_unchanged` has seen them."""
+        self._count += count
 
     def look(self, values: Floats) -> bool:
         """Take note of a spectrum, and say whether there are more bad channels now."""
         if len(values) < _FEWEST_CHANNELS:
             return False
         self._count += 1
-        noise, struck = _strike(values, self.bad, self._strikes, self._previous, self._unchanged)
-        due = self._count % _STUCK_SPECTRA == 1
+        note_unchanged(values, self._previous, self._unchanged)
+        noise, struck = strike(values, self.bad, self._strikes)
+        due = self._count == self._due
         if not (struck or due):
             return False
         found = self._strikes > _STRIKES
         if found.any():
             found = self._strikes > _STRIKES + _OVER_RAYS * np.mean(np.minimum(self._strikes, 3))
         if due:
-            self._strikes *= 1 - _STUCK_SPECTRA / _MEMORY
+            self._put_off()
             if self._unchanged.max() >= _STUCK_SPECTRA:
                 found |= _stuck(values, self._unchanged >= _STUCK_SPECTRA, noise)
         if not (found & ~self.bad).any() or np.mean(found | self.bad) > _MOST_BAD:
             return False
         self.bad = self.bad | found
         return True
+
+    def _put_off(self) -> None:
+        self._strikes *= 1 - _STUCK_SPECTRA / _MEMORY
+        self._due += _STUCK_SPECTRA
 
 
 def _stuck(values: Floats, constant: NDArray[np.bool_], noise: float) -> NDArray[np.bool_]:
@@ -90,18 +111,17 @@ def _lowest(values: Floats) -> float:
 
 
 @kernel
-def _strike(
-    values: Floats,
-    bad: NDArray[np.bool_],
-    strikes: Floats,
-    previous: Floats,
-    unchanged: NDArray[np.int64],
-) -> tuple[float, bool]:
+def note_unchanged(values: Floats, previous: Floats, unchanged: NDArray[np.int64]) -> None:
+    for i in range(len(values)):
+        unchanged[i] = (unchanged[i] + 1) * (values[i] == previous[i])
+        previous[i] = values[i]
+
+
+@kernel
+def strike(values: Floats, bad: NDArray[np.bool_], strikes: Floats) -> tuple[float, bool]:
     """Count the channels that stand alone or in a pair. Returns the noise, and whether any did."""
     count, light = len(values), 0.0
     for i in range(count):
-        unchanged[i] = unchanged[i] + 1 if values[i] == previous[i] else 0
-        previous[i] = values[i]
         light += abs(values[i])
     light, cap = light / count, np.inf
     for _ in range(3):

@@ -16,7 +16,7 @@ _FEWEST_CHANNELS = 32
 _MOST_BANDS = 10
 # A shower of rays strikes fewer than one channel in this many. Rough data have more such features.
 _CHANNELS_PER_RAY = 16
-_ADAPTATION = 0.02
+ADAPTATION = 0.02
 _FURTHER_PASSES = 2
 # A feature has come back if rays would repeat it by chance less often than this.
 _CHANCE = 3e-5
@@ -50,7 +50,7 @@ class Despiker:
         self.directions = np.linalg.svd(rough.T, full_matrices=False)[0].T[:rank].copy()
         if len(self.profile) >= _FEWEST_CHANNELS:
             for values in rough:
-                screen(values, self.directions, self.profile, 0.1)
+                screen(values, self.directions, self.profile, 0.1, self.profile)
         for signal in signals:
             self(signal)
 
@@ -59,7 +59,8 @@ class Despiker:
         self.count += remember
         if len(signal.values) < _FEWEST_CHANNELS or signal.unsaturated is not None:
             return
-        if not screen(signal.values, self.directions, self.profile, _ADAPTATION * remember):
+        adaptation = ADAPTATION * remember
+        if not screen(signal.values, self.directions, self.profile, adaptation, self.profile):
             return
         if self._remove(signal, remember):
             signal.flags += ("spike",)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from osu_daemon.cleaning._signal import Floats, Signal
+from osu_daemon.unmixing._jit import kernel
 
 _FULL_SCALE = 65_535.0
 # After the instrument's own dark subtraction, a clipped top is level only to within this share.
@@ -27,52 +28,69 @@ class Saturation:
 
     def __init__(self, level: float | None) -> None:
         self._given = level is not None
-        self._ceiling, self._suspected = level or np.inf, np.inf
+        self.ceiling, self._suspected = level or np.inf, np.inf
 
     def __call__(self, signal: Signal, remember: bool = False) -> None:
         values = signal.values
+        if not may_be_clipped(values, self.ceiling):
+            return
         top = int(values.argmax())
-        peak, limit = values.item(top), self._ceiling
+        peak, limit = values.item(top), self.ceiling
         if not self._given:
             if peak > (1 + 4 * _LEVEL) * limit:
                 limit = np.inf  # so it was no ceiling
-                self._ceiling = limit if remember else self._ceiling
+                self.ceiling = limit if remember else self.ceiling
             if peak < limit:
                 limit = peak if peak == _FULL_SCALE else _cut_off_at(values, top, peak)
                 if remember and limit < np.inf:
                     again = abs(limit - self._suspected) <= _LEVEL * limit
-                    self._ceiling, self._suspected = limit if again else self._ceiling, limit
+                    self.ceiling, self._suspected = limit if again else self.ceiling, limit
         if peak >= limit:
             signal.unsaturated = values < limit
             signal.flags += ("saturated",)
 
 
+@kernel
+def may_be_clipped(values: Floats, ceiling: float) -> bool:
+    """A quick look, which most spectra pass: is the top at the ceiling, or level with a corner?"""
+    top, last = 0, len(values) - 1
+    peak = values[0]
+    for i in range(len(values)):
+        if values[i] > peak:
+            top, peak = i, values[i]
+    near, start, stop = peak - _LEVEL * abs(peak), top, top + 1
+    while start > 0 and values[start - 1] >= near:
+        start -= 1
+    while stop <= last and values[stop] >= near:
+        stop += 1
+    second = third = -np.inf
+    for i in range(start, stop):
+        if i != top and values[i] > third:
+            second, third = (values[i], second) if values[i] > second else (second, values[i])
+    beside = (values[start - 1 if start else 0] + values[stop if stop <= last else last]) / 2
+    level = stop - start >= _LONG_TOP or third - beside > _CORNER * (peak - third)
+    return peak >= ceiling or peak == _FULL_SCALE or level
+
+
 def _cut_off_at(values: Floats, top: int, peak: float) -> float:
     """The least value of a clipped top, or infinity."""
-    near, last = peak - _LEVEL * abs(peak), len(values) - 1
-    start, stop = top, top + 1
-    while start > 0 and values.item(start - 1) >= near:
-        start -= 1
-    while stop <= last and values.item(stop) >= near:
-        stop += 1
+    low, last = np.flatnonzero(values < peak - _LEVEL * abs(peak)), len(values) - 1
+    start, stop = low[low < top].max(initial=-1) + 1, low[low > top].min(initial=last + 1)
     if not 3 <= stop - start <= last:
         return np.inf
     # The flanks may reach into the level stretch by a channel.
-    flat = sorted(values[start:stop].tolist())[min(stop - start - 3, 2) :]
-    drops = [flat[0] - values.item(beside) for beside in (max(start - 1, 0), min(stop, last))]
-    uneven, long = flat[-1] - flat[0], stop - start >= _LONG_TOP
-    if not (long or sum(drops) / 2 > _CORNER * uneven):
-        return np.inf
+    flat = np.sort(values[start:stop])[min(stop - start - 3, 2) :]
+    drops, uneven = flat[0] - values[[max(start - 1, 0), min(stop, last)]], np.ptp(flat)
     steps = np.abs(np.diff(values))
     light = peak / np.median(np.abs(values) + steps.mean())
     shot_noise = np.median(steps) * np.sqrt(max(light, 1))
     if uneven == 0:
         # A few counts may be equal by chance, but not beside a drop that the noise cannot make.
         by_chance = _CHANCE_DROP * shot_noise if len(flat) == 3 else 0.0
-        cut = max(drops) > max(_ABOVE_NOISE * steps[steps > 0].min(), by_chance)
+        cut = drops.max() > max(_ABOVE_NOISE * steps[steps > 0].min(), by_chance)
     else:
-        cut = sum(drops) / 2 > max(_CORNER * uneven, _ABOVE_NOISE * shot_noise)
-    if not cut and long:
+        cut = drops.mean() > max(_CORNER * uneven, _ABOVE_NOISE * shot_noise)
+    if not cut and stop - start >= _LONG_TOP:
         beside = np.r_[steps[max(start - _LONG_TOP, 0) : start], steps[stop : stop + _LONG_TOP]]
         wiggles = np.abs(np.diff(beside)).mean() if len(beside) > 1 else 0.0
         cut = wiggles > _SMOOTHER * np.median(steps[start : stop - 1])

@@ -44,10 +44,13 @@ class Feature:
 
 
 @kernel
-def screen(values: Floats, directions: Floats, profile: Floats, adaptation: float) -> bool:
+def screen(
+    values: Floats, directions: Floats, profile: Floats, adaptation: float, adapted: Floats
+) -> bool:
     """Whether there is a significant narrow excess over the model.
 
-    `profile` [L] is the noise's relative size in each channel, and moves towards this spectrum's.
+    `profile` [L] is the noise's relative size in each channel. `adapted` gets it, moved towards
+    this spectrum's, and may be the same array.
     """
     count = len(values)
     left, excess = np.empty(count), np.empty(count)
@@ -81,7 +84,7 @@ def screen(values: Floats, directions: Floats, profile: Floats, adaptation: floa
         found += excess[i] >= limit
         seen = unit * abs(excess[i])
         moved = profile[i] * (1 + adaptation * ((seen if seen < 3 else 3.0) - 1))
-        profile[i] = 0.3 if moved < 0.3 else 100.0 if moved > 100 else moved
+        adapted[i] = 0.3 if moved < 0.3 else 100.0 if moved > 100 else moved
     return found > 0
 
 

@@ -38,7 +38,7 @@ def unmix(
     if out:
         check_target(out, force)
     recording = read_file(file, hints)
-    from osu_daemon.pipeline._pipeline import compile_kernels
+    from osu_daemon.pipeline._compiling import compile_kernels
     from osu_daemon.pipeline._references import load_references
     from osu_daemon.pipeline._whole_recording import unmix_all
     from osu_daemon.scanning._filled_result import with_filled
@@ -55,7 +55,7 @@ def unmix(
         task = progress.add_task("Compiling; the first time takes some seconds", total=None)
         compile_kernels(settings)
         progress.update(task, description="Unmixing", total=len(recording.spectra))
-        batch = unmix_all(recording, settings, references, lambda: progress.advance(task))
+        batch = unmix_all(recording, settings, references, lambda n: progress.advance(task, n))
     if batch.skipped:
         row, cause = next(iter(batch.skipped.items()))
         note(

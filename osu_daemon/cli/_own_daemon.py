@@ -69,11 +69,11 @@ def _serve(settings: "Settings", pipe: Any) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         threading.Thread(target=await_the_end, daemon=True).start()
         from osu_daemon.service._logging import configure
-        from osu_daemon.service.host import _socket_loop
+        from osu_daemon.service.host import _daemon
 
         configure(settings.log_level if "log_level" in settings.model_fields_set else "warning")
         try:
-            _socket_loop.serve(settings, stop)
+            _daemon.serve(settings, stop)
         except expected_errors() as error:
             with suppress(OSError):
                 pipe.send(str(error))

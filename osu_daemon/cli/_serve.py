@@ -58,6 +58,6 @@ def serve(
 
         settings = load(Settings, **flags)
         configure(settings.log_level)
-        from osu_daemon.service.host import _socket_loop
+        from osu_daemon.service.host import _daemon
 
-        _socket_loop.serve(settings, stop)
+        _daemon.serve(settings, stop)

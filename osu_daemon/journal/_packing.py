@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import msgpack
@@ -20,12 +21,13 @@ _ARRAY, _TEXTS = 1, 2
 _NARROWER = {"<f8": ("<u2", "<i2", "<f4")}
 # A byte that carries more bits than this is noise, and not worth the time to compress.
 _NOISE_BITS = 7.3
+# So many of them are looked at. Fewer are compressed sooner than they are judged.
 _SAMPLE = 4096
 _MOST_VALUES = 2**28
 
 
-def pack(value: Any) -> bytes:
-    data = _dumps(value)
+def pack(value: Any, deflate: bool = True) -> bytes:
+    data = _dumps(value, deflate)
     return data + zlib.crc32(data).to_bytes(4, "little")
 
 
@@ -52,9 +54,10 @@ def pieces_of(bundle: Bundle) -> Iterator[Piece]:
     yield Piece(CONTENTS, 0, pack([values, lengths]))
 
 
-def _dumps(value: Any) -> bytes:
+def _dumps(value: Any, deflate: bool = True) -> bytes:
     # A file's name, and so a spectrum's, may hold lone surrogates.
-    return bytes(msgpack.packb(value, default=_packed, unicode_errors="surrogatepass"))
+    packed = partial(_packed, deflate=deflate)
+    return bytes(msgpack.packb(value, default=packed, unicode_errors="surrogatepass"))
 
 
 def _loads(data: bytes | memoryview) -> Any:
@@ -63,7 +66,7 @@ def _loads(data: bytes | memoryview) -> Any:
     )
 
 
-def _packed(value: Any) -> Any:
+def _packed(value: Any, deflate: bool) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufcU":
@@ -77,7 +80,7 @@ def _packed(value: Any) -> Any:
     # that makes runs of exponents, of high bytes, and of the zeros of an unused component.
     columns = np.ascontiguousarray(narrow.T).reshape(-1)
     planes = np.ascontiguousarray(columns.view(np.uint8).reshape(-1, narrow.itemsize).T)
-    noisy = np.array([_is_noise(plane) for plane in planes])
+    noisy = np.array([not deflate or _is_noise(plane) for plane in planes])
     deflater = zlib.compressobj(strategy=zlib.Z_RLE)
     deflated = deflater.compress(planes[~noisy].tobytes()) + deflater.flush()
     about = [value.dtype.str, narrow.dtype.str, value.shape, noisy.tolist()]
@@ -102,17 +105,22 @@ def _unpacked(code: int, data: bytes) -> np.ndarray:
 def _narrowed(array: np.ndarray) -> np.ndarray:
     """In the smallest type that gives every bit back."""
 
-    def survives(values: np.ndarray, dtype: str) -> bool:
+    def exactly(values: np.ndarray, dtype: str) -> np.ndarray | None:
         with np.errstate(all="ignore"):
-            return values.astype(dtype).astype(values.dtype).tobytes() == values.tobytes()
+            narrow = values.astype(dtype)
+            same = narrow.astype(values.dtype).view("<i8") == values.view("<i8")
+        return narrow if same.all() else None
 
     for dtype in _NARROWER.get(array.dtype.str, ()):
-        if survives(array.flat[:16], dtype) and survives(array, dtype):
-            return array.astype(dtype)
+        worth_trying = exactly(array.flat[:16], dtype) is not None
+        if worth_trying and (narrow := exactly(array, dtype)) is not None:
+            return narrow
     return array
 
 
 def _is_noise(plane: np.ndarray) -> bool:
+    if len(plane) < _SAMPLE:
+        return False
     sample = plane[:: len(plane) // _SAMPLE + 1]
     counts = np.bincount(sample)
     shares = counts[counts > 0] / len(sample)

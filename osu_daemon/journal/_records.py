@@ -1,6 +1,7 @@
 """What the journal is handed, and hands back."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -29,14 +30,25 @@ class Ending(enum.StrEnum):
 
 
 class Accepted(NamedTuple):
-    """A run's raw spectrum number `place`. `received_at` is on the daemon's clock."""
+    """A run's raw spectrum number `place`. `received_at` is on the daemon's clock.
+
+    `numbers` may be of the type that they were sent in, which keeps a backlog small.
+    """
 
     place: int
     seq: int
-    intensity: Floats
+    numbers: NDArray[Any]
     time: float
     position: list[float] | None
     received_at: float
+
+    @property
+    def intensity(self) -> Floats:
+        return self.numbers.astype(np.float64)
+
+
+def intensities(spectra: Sequence[Accepted]) -> Floats:
+    return np.array([spectrum.numbers for spectrum in spectra], dtype=np.float64)
 
 
 class Labels(NamedTuple):

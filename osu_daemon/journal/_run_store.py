@@ -1,6 +1,6 @@
 """What of one run is in the journal, and what has yet to go there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from osu_daemon.journal._records import (
@@ -57,9 +57,9 @@ class RunStore:
         if self.active:
             self._setups[setup.revision] = setup
 
-    def add_answer(self, answer: Answer) -> None:
+    def add_answers(self, answers: Iterable[Answer]) -> None:
         if self.active:
-            self._answers.append(answer)
+            self._answers += answers
 
     def unstored_flags(self) -> dict[int, list[str]]:
         return {answer.place: answer.flags for answer in self._answers if answer.flags}

@@ -35,7 +35,7 @@ class Spool:
 
     def append(self, spectrum: Accepted) -> None:
         self._resident.append(spectrum)
-        self._each = spectrum.intensity.nbytes + _OVERHEAD_BYTES
+        self._each = spectrum.numbers.nbytes + _OVERHEAD_BYTES
 
     def unstored(self, most_bytes: int) -> list[Accepted]:
         first = self.stored - self._start
@@ -60,6 +60,11 @@ class Spool:
         page = self.read(place)
         self._pages = dict([*self._pages.items(), (place, page)][-_CACHED_PAGES:])
         return page[0]
+
+    def some(self, start: int, stop: int) -> list[Accepted]:
+        if start >= self._start:
+            return list(islice(self._resident, start - self._start, stop - self._start))
+        return [self.get(place) for place in range(start, stop)]
 
     def copy(self) -> "Spool":
         """The spectra so far, for another thread. That must give it its own way to `read`."""

@@ -19,6 +19,7 @@ from osu_daemon.journal._records import (
     Piece,
     RunRecord,
     SetupRecord,
+    intensities,
 )
 from osu_daemon.journal._schema import (
     CHECKPOINT,
@@ -36,6 +37,10 @@ from osu_daemon.journal._space import Space
 # A row of about a page's size wastes half of that page. So the last block is written again with
 # what is new, until it is this large or this long.
 _FULL_BLOCK_BYTES, _FULL_BLOCK_ROWS = 2**16, 512
+# That is not worth the time for a commit that brings this many intensities.
+_LARGE_COMMIT = 2**15
+# With this many, the journal is falling behind, and compressing them is not worth it either.
+_HUGE_COMMIT = 2**19
 # A checkpoint is kept only if it is under this size, plus this share of the stored spectra's.
 # A run that is too short for that is quickly rebuilt.
 _CHECKPOINT_BYTES, _CHECKPOINT_SHARE = 2**20, 0.05
@@ -62,6 +67,7 @@ class JournalWriter:
 
     def __init__(self, path: Path, epoch: float = 0.0) -> None:
         self._path, self._epoch = path, epoch
+        self._brought = 0
         with explained(path):
             self._db = connect(path, write=True)
             self._space = Space(self._db, path)
@@ -122,6 +128,7 @@ class JournalWriter:
         )
         for setup in changes.setups:
             self._write_setup(run, setup)
+        self._brought = sum(len(one.numbers) for one in changes.spectra)
         if changes.spectra:
             self._write_spectra(run, changes.spectra)
         self._write_answers(run, changes.answers)
@@ -152,7 +159,7 @@ class JournalWriter:
         self._append(run, Series.LABELS, spectra[0].place, {"values": np.array(labels)})
         step = max(1, PIECE_BYTES // spectra[0].intensity.nbytes)
         for start in range(0, len(spectra), step):
-            values = np.array([one.intensity for one in spectra[start : start + step]])
+            values = intensities(spectra[start : start + step])
             self._append(run, Series.INTENSITIES, spectra[start].place, {"values": values})
 
     def _write_answers(self, run: int, answers: Sequence[Answer]) -> None:
@@ -173,13 +180,15 @@ class JournalWriter:
             "(SELECT max(first) FROM blocks WHERE run = ?1 AND series = ?2) "
             "AND first + count = ?3 AND count < ?4 AND length(data) < ?5"
         )
-        limits = (_FULL_BLOCK_ROWS, _FULL_BLOCK_BYTES)
-        for start, data in self._db.execute(query, (run, series, first, *limits)).fetchall():
+        wanted = (run, series, first, _FULL_BLOCK_ROWS, _FULL_BLOCK_BYTES)
+        merges = self._brought < _LARGE_COMMIT
+        for start, data in self._db.execute(query, wanted).fetchall() if merges else ():
             with suppress(ValueError):  # a block of another width, or a damaged one, stays as it is
                 last = unpack(data)
                 block = {key: np.concatenate((last[key], block[key])) for key in block}
                 first = start
-        self._put("blocks", run, series, first, len(block["values"]), pack(block))
+        deflate = series != Series.INTENSITIES or self._brought < _HUGE_COMMIT
+        self._put("blocks", run, series, first, len(block["values"]), pack(block, deflate))
 
     def _write_result(self, record: RunRecord, pieces: list[Piece]) -> None:
         """The result before it stays, so that solving again can be undone. Older ones go."""
@@ -197,11 +206,14 @@ class JournalWriter:
 
     def _write_checkpoint(self, run: int, checkpoint: Checkpoint) -> None:
         about = [checkpoint.place, checkpoint.revision, checkpoint.model_version]
-        pieces = list(pieces_of(checkpoint.state | {"about": about}))
         query = "SELECT total(length(data)) FROM blocks WHERE run = ? AND series = ?"
         ((stored,),) = self._db.execute(query, (run, Series.INTENSITIES)).fetchall()
-        if sum(len(one.data) for one in pieces) < _CHECKPOINT_BYTES + _CHECKPOINT_SHARE * stored:
-            self._write_bundle(run, CHECKPOINT, pieces)
+        pieces, room = [], _CHECKPOINT_BYTES + _CHECKPOINT_SHARE * stored
+        for piece in pieces_of(checkpoint.state | {"about": about}):
+            if (room := room - len(piece.data)) <= 0:
+                return
+            pieces.append(piece)
+        self._write_bundle(run, CHECKPOINT, pieces)
 
     def _write_bundle(self, run: int, name: str, pieces: Iterable[Piece]) -> None:
         self._db.execute("DELETE FROM bundles WHERE run = ? AND bundle = ?", (run, name))

@@ -1,34 +1,36 @@
 """One run's way from raw spectra to results, shared by `Unmixer`, `osu unmix` and the daemon."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from osu_daemon.cleaning._despike import Despiker
 from osu_daemon.cleaning._signal import Signal
+from osu_daemon.pipeline._lane import Lane
 from osu_daemon.pipeline._library import LEAST_SIMILARITY, Library, Match
-from osu_daemon.pipeline._outliers import Kind, Oddity, Probation, examine, lone_spectra
+from osu_daemon.pipeline._outliers import lone_spectra
 from osu_daemon.pipeline._preparation import Preparation
 from osu_daemon.pipeline._references import References
-from osu_daemon.unmixing._fit import Frame
-from osu_daemon.unmixing._novelty import Novelty
+from osu_daemon.pipeline._screening import Lesson, Model, Screening, seeks_outliers
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._paper import PaperModel
 from osu_daemon.unmixing._settling import Settling
-from osu_daemon.unmixing._smooth import smooth_shapes
-from osu_daemon.unmixing._types import Effort, Fit, Floats, Result, UnmixingError
+from osu_daemon.unmixing._types import (
+    Effort,
+    Fit,
+    Floats,
+    Result,
+    Results,
+    UnmixingError,
+    result_in,
+)
 from osu_daemon.unmixing.anchored._model import AnchoredModel
 
-Model = AnchoredModel | PaperModel
-
-# With fewer channels, an outlier cannot be told from a compound.
-_FEWEST_CHANNELS = 32
-# A spectrum teaches nothing if more than this share of it is clipped.
-_MOST_CLIPPED = 0.5
-_NONE = Effort.NONE
+_FULL, _NONE = Effort.FULL, Effort.NONE
+_BLANK = ("no_signal",)
 
 
 class Names(NamedTuple):
@@ -52,7 +54,9 @@ class Pipeline:
     """Takes checked spectra of `channels` values. Each goes through `measure`, then `learn`.
 
     The two are apart because a spectrum's concentrations depend only on the spectra before it: the
-    daemon publishes them without waiting for the model update.
+    daemon publishes them without waiting for what an eventful spectrum sets off. An ordinary one
+    takes the `Lane`, where `measure` does all. `take_many` and `solve_many` give the same numbers
+    as their rows would one by one.
 
     Attributes:
         warnings: Each library entry that cannot be used on this axis, and why.
@@ -74,15 +78,16 @@ class Pipeline:
         self._library = Library(library, axis, channels, self.kept) if library else None
         self.warnings = self._library.left_out if self._library else []
         self._despiker = Despiker(len(self.kept)) if options.despikes else None
-        self._screens = options.method == "anchored" and len(self.kept) >= _FEWEST_CHANNELS
-        self._smooth = smooth_shapes(self.kept.astype(float), options.background_pieces)
-        self._probation = Probation()
+        self._screens = seeks_outliers(options, len(self.kept))
         self._warmup: list[Floats] = []
         self._count = 0
         self._model: Model | None = None
-        self._novelty: Novelty
+        self._screening: Screening
         self._settling: Settling
-        self._lessons: list[tuple[Floats, Fit | None, bool]] = []
+        self._lessons: list[Lesson] = []
+        self._effort = _FULL
+        self._lane: Lane | None = None
+        self._columns = Results(0, options.limit).table.shape[1]
 
     @property
     def ready(self) -> bool:
@@ -124,15 +129,17 @@ class Pipeline:
     @property
     def state(self) -> Any:
         """All that has been learned, for a checkpoint. None in the warm-up or during an anchor."""
-        if self._model is None or self._model.busy:
+        model = self._model
+        if model is None or (isinstance(model, AnchoredModel) and not model.come_to_rest()):
             return None
-        cleaning = (self._prepare.detector, self._despiker, self._probation)
-        return (self._model, self._count, self._novelty, self._settling, cleaning)
+        cleaning = (self._prepare.detector, self._despiker)
+        return (self._model, self._count, self._screening, self._settling, cleaning)
 
     @state.setter
     def state(self, state: Any) -> None:
-        self._model, self._count, self._novelty, self._settling, cleaning = state
-        self._prepare.detector, self._despiker, self._probation = cleaning
+        self._model, self._count, self._screening, self._settling, cleaning = state
+        self._prepare.detector, self._despiker = cleaning
+        self._lane = None
 
     def names(self) -> Names:
         spectra, known = self.model.pure_spectra, len(self.known_names)
@@ -146,25 +153,39 @@ class Pipeline:
                 names[k] = best if similarity >= LEAST_SIMILARITY else names[k]
         return found
 
-    def measure(self, spectrum: Floats) -> list[Result]:
+    def measure(self, spectrum: Floats, effort: Effort = _FULL) -> list[Result]:
         """Results that are due, oldest first: none in the warm-up, all at its end, then one."""
-        model = self._model
-        self._count += 1
-        if model is None:
-            starts = self.starts_next
+        if self._model is None:
+            starts, self._count = self.starts_next, self._count + 1
             self._warmup = [*self._warmup, spectrum]  # a copy of the pipeline shares the old list
             return self._start() if starts else []
-        model.catch_up()
-        signal = self._prepare(spectrum, remember=True)
-        if self._despiker:
-            self._despiker.directions = model.directions
-            self._despiker(signal)
-        return [_result(self._consider(signal, self._count), signal.flags)]
+        table = np.zeros((1, self._columns))
+        if self._by_lane(spectrum[None], table, effort):
+            return [_ordinary(table[0])]
+        return [self._measure_in_full(spectrum, effort)]
 
-    def learn(self, effort: Effort = Effort.FULL) -> None:
+    def take_many(self, spectra: Floats, effort: Effort = _FULL, patient: bool = True) -> Results:
+        """`measure` and `learn` each of spectra [N, L], once the pipeline is `ready`.
+
+        Unless `patient`, it stops rather than wait for an anchor, and after an eventful spectrum.
+        """
+        results = Results(len(spectra), self.options.limit)
+        while (row := len(results)) < len(spectra) and (patient or not self.waiting):
+            if count := self._by_lane(spectra[row:], results.table[row:], effort):
+                _flag_ordinary(results, count)
+                continue
+            results.append(self._measure_in_full(spectra[row], effort))
+            self.learn()
+            if results.flags[-1] not in ((), _BLANK) and not patient:
+                break
+        return results
+
+    def learn(self) -> None:
         """Update the model with the spectrum last measured, and any that it bore out."""
-        lessons, self._lessons, model = self._lessons, [], self._model
-        if model is None or effort is _NONE:
+        if not self._lessons:
+            return
+        lessons, self._lessons, model, effort = self._lessons, [], self.model, self._effort
+        if effort is _NONE:
             return
         model.gaps = self._prepare.detector.gaps
         for spectrum, fit, novel in lessons:
@@ -175,25 +196,20 @@ class Pipeline:
 
     def preview(self, spectrum: Floats) -> Result:
         """The result of a spectrum that will be measured later. Nothing is learned from it yet."""
-        model, signal = self.model, self._clean(spectrum)
-        if signal.unsaturated is not None:
-            return _result(
-                model.fit(signal.values, model.frame.on(signal.unsaturated)), signal.flags
-            )
-        fit = model.fit(signal.values)
-        novel = self._novelty.is_novel(fit.unexplained, fit.norm)
-        return _result(fit, signal.flags + ("novel",) * novel)
+        return self._solved_by_lane(spectrum) or self._preview_in_full(spectrum)
+
+    def preview_many(self, spectra: Floats) -> Results:
+        return self._each(spectra, self._preview_in_full)
 
     def wind_up(self) -> bool:
         """Work towards `finish` without waiting, and say whether that is now quick."""
-        if isinstance(self._model, AnchoredModel):
-            self._model.wind_up()
-            return not self._model.busy
-        return True
+        self._lane = None
+        return not isinstance(self._model, AnchoredModel) or self._model.wind_up()
 
     def finish(self) -> list[Result]:
         """End the run, and return the results still owed."""
         if self._model is not None:
+            self._lane = None
             self._model.finish()
             return []
         count, needed = len(self._warmup), self.options.least - len(self.known_names)
@@ -203,13 +219,16 @@ class Pipeline:
 
     def solve(self, spectrum: Floats) -> Result:
         """A spectrum's result under the current model, which stays as it is."""
-        signal = self._clean(spectrum)
-        return _result(self._settle(signal)[0], signal.flags)
+        return self._solved_by_lane(spectrum) or self._solve_in_full(spectrum)
+
+    def solve_many(self, spectra: Floats) -> Results:
+        """`solve` for each of spectra [N, L]."""
+        return self._each(spectra, self._solve_in_full)
 
     def explain(self, spectrum: Floats) -> Explained:
         """`solve`, with the curves. With `baseline`, the background is gone from both."""
         signal = self._clean(spectrum)
-        fit, frame = self._settle(signal)
+        fit, frame = self._screening.settle(signal)
         background = frame.background(fit)
         bands = fit.scale * fit.shares @ self.model.pure_spectra
         result = _result(fit, signal.flags)
@@ -217,82 +236,63 @@ class Pipeline:
             return Explained(signal.values - background, bands, 0 * background, result)
         return Explained(signal.values, bands + background, background, result)
 
+    def _open_lane(self) -> Lane | None:
+        model, wanted = self.model, self._lane is None and self._screens and self._prepare.is_plain
+        if wanted and isinstance(model, AnchoredModel):
+            novelty = self._screening.novelty
+            self._lane = Lane(self._prepare, self._despiker, model, novelty, self._settling)
+        return self._lane
+
+    def _by_lane(self, spectra: Floats, table: Floats, effort: Effort) -> int:
+        """Measure and learn the leading spectra that can take the lane, and count them."""
+        lane = self._lane
+        if lane is None or not (lane.room > 0 or lane.make_room()):
+            self._lane = None
+            self.model.catch_up()
+            if not ((lane := self._open_lane()) and lane.make_room()):
+                return 0
+        if effort is _NONE:
+            return 0
+        count = lane.learn(spectra, table, effort is _FULL)
+        self._count += count
+        return count
+
+    def _solved_by_lane(self, spectrum: Floats) -> Result | None:
+        lane, table = self._open_lane(), np.zeros((1, self._columns))
+        return _ordinary(table[0]) if lane and lane.solve(spectrum[None], table) else None
+
+    def _each(self, spectra: Floats, in_full: Callable[[Floats], Result]) -> Results:
+        results, lane = Results(len(spectra), self.options.limit), self._open_lane()
+        while (row := len(results)) < len(spectra):
+            if count := lane.solve(spectra[row:], results.table[row:]) if lane else 0:
+                _flag_ordinary(results, count)
+            else:
+                results.append(in_full(spectra[row]))
+        return results
+
+    def _preview_in_full(self, spectrum: Floats) -> Result:
+        signal = self._clean(spectrum)
+        return _result(self._screening.glance(signal), signal.flags)
+
+    def _measure_in_full(self, spectrum: Floats, effort: Effort) -> Result:
+        self._count, self._effort, self._lane = self._count + 1, effort, None
+        signal = self._prepare(spectrum, remember=True)
+        if self._despiker:
+            self._despiker.directions = self.model.directions
+            self._despiker(signal)
+        fit, self._lessons = self._screening.consider(signal, self._count)
+        return _result(fit, signal.flags)
+
+    def _solve_in_full(self, spectrum: Floats) -> Result:
+        signal = self._clean(spectrum)
+        return _result(self._screening.settle(signal)[0], signal.flags)
+
     def _clean(self, spectrum: Floats) -> Signal:
         signal = self._prepare(spectrum)
         if self._despiker:
             self._despiker.directions = self.model.directions
             self._despiker(signal, remember=False)
         return signal
-
-    def _consider(self, signal: Signal, count: int) -> Fit:
-        """Fit spectrum number `count` of the stream, and decide what to learn from it."""
-        model, values = self.model, signal.values
-        if signal.unsaturated is None:
-            fit = lesson = model.fit(values)
-        else:
-            fit = model.fit(values, model.frame.on(signal.unsaturated))
-            if not self._screens or 1 - signal.unsaturated.mean() > _MOST_CLIPPED:
-                return fit
-            values = _unclipped(signal, fit.scale * fit.shares @ model.pure_spectra)
-            lesson = model.fit(values)
-        if not lesson.norm:
-            return fit
-        novel = self._novelty.judge(lesson.unexplained, lesson.norm)
-        if novel:
-            signal.flags += ("novel",)
-        if not model.can_learn_from(values):
-            signal.flags += ("weak",)
-        elif not (novel and self._screens):
-            self._lessons = [(values, lesson, novel)]
-        else:
-            oddity = self._examine(values)
-            if (
-                oddity.kind is Kind.BANDS
-                and "spike" in signal.flags
-                and self.options.finds_background
-            ):
-                oddity = replace(oddity, kind=Kind.OTHER)  # they may be what is left of the rays
-            self._lessons = [
-                (one, None, True) for one in self._probation.admit(values, oddity, count)
-            ]
-            if not self._lessons:
-                signal.flags += ("outlier",)
-                return self._fit_despite(oddity, signal, fit)[0]
-        return fit
-
-    def _settle(self, signal: Signal) -> tuple[Fit, Frame]:
-        """Fit a spectrum that will not come again. What the model has not learned is a fault."""
-        model, clipped = self.model, signal.unsaturated is not None
-        frame = model.frame if signal.unsaturated is None else model.frame.on(signal.unsaturated)
-        fit = model.fit(signal.values, frame)
-        if clipped or not (self._screens and self._novelty.is_novel(fit.unexplained, fit.norm)):
-            return fit, frame
-        oddity = self._examine(signal.values)
-        if oddity.patched is not None:
-            signal.values = oddity.patched
-            signal.flags = tuple(dict.fromkeys((*signal.flags, "spike")))
-        elif oddity.kind is not Kind.BANDS:
-            signal.flags += ("outlier",)
-        return self._fit_despite(oddity, signal, fit)
-
-    def _examine(self, values: Floats) -> Oddity:
-        model = self.model
-        oddity = examine(values, model.directions, self._smooth, model.frame.gain)
-        keeps_rays = oddity.kind is Kind.RAY and not self._despiker
-        # Data that are not Raman spectra may have compounds of any shape.
-        any_shape = oddity.kind is not Kind.RAY and not self.options.finds_background
-        return Oddity(Kind.BANDS, oddity.unexplained) if keeps_rays or any_shape else oddity
-
-    def _fit_despite(self, oddity: Oddity, signal: Signal, fit: Fit) -> tuple[Fit, Frame]:
-        """A ray or a glow must not count towards the compounds that lie under it."""
-        model = self.model
-        frame = model.frame if signal.unsaturated is None else model.frame.on(signal.unsaturated)
-        if oddity.patched is not None:
-            return model.fit(oddity.patched, frame), frame
-        if oddity.kind is Kind.GLOW:
-            frame = frame.under(self._smooth)
-            return model.fit(signal.values, frame), frame
-        return fit, frame
 
     def _start(self) -> list[Result]:
         spectra, self._warmup, options = self._warmup, [], self.options
@@ -307,34 +307,25 @@ class Pipeline:
         values = np.array([signal.values for signal in first])
         lone = lone_spectra(values) if self._screens else np.zeros(len(first), dtype=bool)
         model = self._model = self._first_model(values[~lone])
-        fits = [model.fit(spectrum) for spectrum in values[~lone]]
-        self._novelty = Novelty([fit.unexplained for fit in fits], [fit.norm for fit in fits])
-        self._settling = Settling(len(fits))
+        self._screening = Screening(model, values[~lone], self.kept.astype(float), options)
+        self._settling = Settling(int((~lone).sum()))
 
         # The first model leaves out what might spoil it. Now that can be judged like any other.
         learned = {id(signal) for signal, alone in zip(first, lone, strict=True) if not alone}
         for count, signal in enumerate(signals, 1):
             if id(signal) not in learned:
                 model.catch_up()
-                self._consider(replace(signal), count)
+                self._lessons = self._screening.consider(replace(signal), count)[1]
                 self.learn()
         model.finish()
-        return [_result(self._settle(one)[0], ("warmup", *one.flags)) for one in signals]
+        settle = self._screening.settle
+        return [_result(settle(one)[0], ("warmup", *one.flags)) for one in signals]
 
     def _first_model(self, spectra: Floats) -> Model:
         if self.options.method == "paper":
             return PaperModel(spectra, self.options)
         known, gaps = self._prepare.known, self._prepare.detector.gaps
         return AnchoredModel(spectra, known, self.kept.astype(float), gaps, self.options)
-
-
-def _unclipped(signal: Signal, bands: Floats) -> Floats:
-    """The spectrum with its clipped tops rebuilt from the fitted `bands`, to learn from."""
-    there = np.flatnonzero(np.asarray(signal.unsaturated))
-    rest = np.interp(np.arange(len(bands)), there, (signal.values - bands)[there])
-    return np.where(
-        np.asarray(signal.unsaturated), signal.values, np.maximum(bands + rest, signal.values)
-    )
 
 
 def too_short(count: int, needed: int) -> UnmixingError:
@@ -346,28 +337,14 @@ def too_short(count: int, needed: int) -> UnmixingError:
 
 def _result(fit: Fit, flags: tuple[str, ...]) -> Result:
     residual = math.sqrt(fit.squared_residual) / fit.norm if fit.norm else 0.0
-    flags = flags if fit.scale else (*flags, "no_signal")
+    flags = flags if fit.scale else flags + _BLANK
     return Result(fit.shares, fit.scale, residual, flags, fit.errors, fit.background)
 
 
-def compile_kernels(options: Options, every: bool = False) -> None:
-    """Run a small made-up stream, so that no real spectrum waits for the compiler.
-
-    With `every`, it uses those of other settings too, since a run may be solved again.
-    """
-    _rehearse("auto", options.baseline)
-    if every or options.closure or not options.finds_background:
-        _rehearse("off", options.baseline)
+def _ordinary(row: Floats) -> Result:
+    return result_in(row, () if row[-3] else _BLANK)
 
 
-@cache
-def _rehearse(background: Literal["auto", "off"], baseline: bool) -> None:
-    rng = np.random.default_rng(0)
-    bands = np.exp(-(((np.arange(64) - np.array([[20], [44]])) / 2) ** 2))
-    spectra = 100 * rng.dirichlet([1, 1], 36) @ bands + rng.random((36, 64))
-    spectra[33, 32] = 1000
-    pipeline = Pipeline(Options(components=2, background=background, baseline=baseline), 64)
-    for spectrum in spectra:
-        pipeline.measure(spectrum)
-        pipeline.learn()
-    pipeline.finish()
+def _flag_ordinary(results: Results, count: int) -> None:
+    scales = results.table[len(results) : len(results) + count, -3].tolist()
+    results.flags += [() if scale else _BLANK for scale in scales]

@@ -50,7 +50,7 @@ class Preparation:
     ) -> None:
         self.kept = _kept_channels(options, axis, channels)
         self.detector = Detector(_masked_channels(options, axis, self.kept), options)
-        self._options = options
+        self._crops, self._watches = bool(options.crop), options.despikes
         self._dark: Floats | None = None
         if references.dark:
             self._dark = references.dark.covering(axis, channels, self.kept) + options.offset
@@ -66,6 +66,11 @@ class Preparation:
             self._remove_baseline = None if options.finds_background else step
         self.known = np.array([signal.values for signal in known]).reshape(-1, len(self.kept))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether `plainly` does all that is needed."""
+        return self._remove_baseline is None
+
     def warm_up(self, spectra: list[Floats]) -> list[Signal]:
         """Prepare the first spectra, once all of them have shown their faults."""
         blank = np.isnan(np.array(spectra)[:, self.kept]).mean(axis=0) > 0.5
@@ -74,13 +79,22 @@ class Preparation:
             self(spectrum, remember=True)
         return [self(spectrum) for spectrum in spectra]
 
+    def plainly(self, spectra: Floats) -> tuple[Floats, Floats, Floats]:
+        """Spectra [N, L] with no fault: as watched for bad channels, for clipping, and prepared."""
+        gaps, dark = self.detector.gaps, self._dark
+        values = spectra.take(self.kept, axis=1) if self._crops else spectra
+        bridged = gaps.bridged(values)
+        if dark is None:
+            return values, bridged, bridged
+        return values - dark, bridged, bridged - gaps.bridged(dark)
+
     def __call__(self, spectrum: Floats, remember: bool = False) -> Signal:
         """With `remember`, the spectrum is part of the stream, and may reveal a fault."""
         detector, dark = self.detector, self._dark
-        values = spectrum[self.kept] if self._options.crop else spectrum
+        values = spectrum[self.kept] if self._crops else spectrum
         if math.isnan(values.dot(values)):
             values = _without_nan(values)
-        watched = remember and self._options.despikes
+        watched = remember and self._watches
         if watched and detector.watch.look(values if dark is None else values - dark):
             detector.leave_out(detector.watch.bad)
         signal = Signal(detector.gaps.bridged(values))

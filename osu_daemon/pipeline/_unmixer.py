@@ -139,7 +139,12 @@ class Unmixer:
     def update_many(self, spectra: ArrayLike) -> list[Result | None]:
         """`update` for each row of spectra [N, L]. If one is refused, none is learned."""
         rows = checked_block(spectra, self._options.least, self._channels, self._blanks)
-        return [self._update(values) for values in rows]
+        results: list[Result | None] = []
+        while len(results) < len(rows) and not self.ready:
+            results.append(self._update(rows[len(results)]))
+        if len(results) < len(rows):
+            results += self._begun().take_many(rows[len(results) :])
+        return results
 
     def solve(self, spectrum: ArrayLike) -> Result:
         """The result of a spectrum [L] under the current pure spectra, without learning from it."""

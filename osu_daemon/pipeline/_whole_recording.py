@@ -1,6 +1,6 @@
 """A whole recording through the pipeline."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +8,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from osu_daemon.files._recording import Recording
+from osu_daemon.pipeline._compiling import compile_kernels
 from osu_daemon.pipeline._library import MATCHES
-from osu_daemon.pipeline._pipeline import Pipeline, compile_kernels
+from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.pipeline._references import References
-from osu_daemon.unmixing._checks import blank_channels, checked
+from osu_daemon.unmixing._checks import blank_channels, checked, ordinary
 from osu_daemon.unmixing._linear import orthonormal_rows
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._types import Floats, UnmixingError
+from osu_daemon.unmixing._types import Floats, Results, UnmixingError
 
 # The final model has the last word on these.
 _REVISED_FLAGS = ("spike", "outlier", "no_signal")
+_BATCH_VALUES = 2**16
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Batch:
 
 
 def unmix_all(
-    recording: Recording, options: Options, references: References, advance: Callable[[], None]
+    recording: Recording, options: Options, references: References, advance: Callable[[int], None]
 ) -> Batch:
     """Stream a recording, then solve each spectrum under the final pure spectra.
 
@@ -37,23 +39,20 @@ def unmix_all(
     spectra = recording.spectra
     axis = None if recording.axis_unit == "channel" else recording.axis
     pipeline = Pipeline(options, spectra.shape[1], axis, references)
-    skipped, live_flags, blanks = {}, [], blank_channels(None)
+    skipped = _faults(spectra, options)
+    if not (usable := [row for row in range(len(spectra)) if row not in skipped]):
+        raise UnmixingError(f"no spectrum can be used; in the first, {skipped[0]}")
+    live_flags: list[tuple[str, ...]] = []
     compile_kernels(options)  # which loads scipy's own BLAS, so that it is held to one thread too
     with threadpool_limits(1):
-        for row, spectrum in enumerate(spectra):
-            try:
-                values = checked(spectrum, options.least, None, blanks)
-            except UnmixingError as error:
-                skipped[row] = str(error)
-            else:
-                blanks = blank_channels(values) if blanks is True else blanks
-                live_flags += [result.flags for result in pipeline.measure(values)]
-                pipeline.learn()
-            advance()
-        if len(skipped) == len(spectra):
-            raise UnmixingError(f"no spectrum can be used; in the first, {skipped[0]}")
+        for row in usable[: options.warmup_length]:
+            live_flags += [one.flags for one in pipeline.measure(np.array(spectra[row], float))]
+        advance(len(skipped) + min(len(usable), options.warmup_length))
+        for rows in _batches(usable[options.warmup_length :], spectra.shape[1]):
+            live_flags += pipeline.take_many(np.array(spectra[rows], float, order="C")).flags
+            advance(len(rows))
         live_flags += [result.flags for result in pipeline.finish()]
-        flags = dict(zip(sorted(set(range(len(spectra))) - set(skipped)), live_flags, strict=True))
+        flags = dict(zip(usable, live_flags, strict=True))
         arrays = final_results(
             pipeline,
             lambda row: (spectra[row], flags[row]) if row in flags else (None, ["rejected"]),
@@ -63,23 +62,44 @@ def unmix_all(
     return Batch(pipeline, arrays, skipped)
 
 
+def _faults(spectra: Floats, options: Options) -> dict[int, str]:
+    faults, blanks, sure = {}, blank_channels(None), ordinary(spectra)
+    for row, spectrum in enumerate(spectra):
+        if blanks is True or not sure[row]:
+            try:
+                values = checked(spectrum, options.least, None, blanks)
+                blanks = blank_channels(values) if blanks is True else blanks
+            except UnmixingError as error:
+                faults[row] = str(error)
+    return faults
+
+
+def _batches(rows: Sequence[int], channels: int) -> Iterator[Sequence[int]]:
+    size = max(_BATCH_VALUES // channels, 1)
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
 def final_results(
     pipeline: Pipeline, row_at: Callable[[int], tuple[Floats | None, Iterable[str]]], count: int
 ) -> dict[str, Any]:
     """The model, and the results under it of `count` raw spectra with their live flags."""
     model = pipeline.model
-    concentrations, errors = np.full((2, count, pipeline.options.limit), np.nan)
-    scale, residual, background = np.full((3, count), np.nan)
+    columns = {
+        key: np.full((count, *empty.shape[1:]), np.nan)
+        for key, empty in Results(0, pipeline.options.limit).columns().items()
+    }
     flags = []
-    for row in range(count):
-        spectrum, live = row_at(row)
-        if spectrum is not None:
-            result = pipeline.solve(spectrum)
-            concentrations[row], errors[row] = result.concentrations, result.errors
-            scale[row], residual[row] = result.scale, result.residual
-            background[row] = result.background
-            live = [*(flag for flag in live if flag not in _REVISED_FLAGS), *result.flags]
-        flags.append(" ".join(dict.fromkeys(live)))
+    for rows in _batches(range(count), len(pipeline.kept)):
+        given = {row: row_at(row) for row in rows}
+        usable = [row for row in rows if given[row][0] is not None]
+        results = pipeline.solve_many(np.array([given[row][0] for row in usable], dtype=float))
+        for key, values in results.columns().items():
+            columns[key][usable] = values
+        final = dict(zip(usable, results.flags, strict=True))
+        for row, (_, live) in given.items():
+            kept = (flag for flag in live if flag not in _REVISED_FLAGS)
+            flags.append(" ".join(dict.fromkeys([*kept, *final.get(row, ())])))
+    residual = columns["residual"]
     names, similarities, matches = pipeline.names()
     padded = [[*best, *[("", np.nan)] * (MATCHES - len(best))] for best in matches]
     frame = model.frame
@@ -103,11 +123,8 @@ def final_results(
         "typical_spectrum": example and example.values,
         "typical_fit": example and example.fit,
         "active": model.pure_spectra.any(axis=1),
-        "concentrations": concentrations,
-        "errors": None if model.std is None else errors,
-        "scale": scale,
-        "background": background,
-        "residual": residual,
+        **columns,
+        "errors": None if model.std is None else columns["errors"],
         "flags": np.array(flags),
         "singular_values": model.survey and model.survey.strengths,
         "noise_floor": model.survey and model.survey.noise_edge,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osu_daemon.service._solver import Setup
-from osu_daemon.unmixing._checks import blank_channels, checked
+from osu_daemon.unmixing._checks import blank_channels, checked, is_ordinary
 from osu_daemon.unmixing._types import Floats, UnmixingError
 from osu_daemon.wire._messages import Spectrum
 
@@ -28,7 +28,8 @@ def offer_in(spectrum: Spectrum) -> AxisOffer | None:
 def fault_in(spectrum: Spectrum, setup: Setup) -> str | None:
     """Why the spectrum cannot be part of a run with this setup."""
     try:
-        checked(spectrum.intensity, setup.options.least, setup.channels, setup.blanks)
+        if not is_ordinary(spectrum.intensity, setup.channels):
+            checked(spectrum.intensity, setup.options.least, setup.channels, setup.blanks)
     except UnmixingError as error:
         return str(error)
     if spectrum.axis is not None:

@@ -20,7 +20,7 @@ def pure_spectra(run: Run, pipeline: Pipeline | None = None) -> PureSpectra | No
         "run": run.name or "",
         "run_number": run.number,
         "revision": run.setup.revision,
-        "seq": run.last_answered.seq if run.last_answered else run.ledger.next_seq - 1,
+        "seq": run.answering.last.seq if run.answering.last else run.ledger.next_seq - 1,
         "axis_unit": axis_unit(run),
     }
     pipeline = pipeline or (run.solver.pipeline if run.solver else None)
@@ -98,7 +98,7 @@ def status(run: Run) -> Status:
     ledger, writer = run.ledger, run.around.writer
     pipeline = run.solver.pipeline if run.solver else None
     stored = _stored(run, ("bad_channels", "too_few_components")) or {}
-    p50, p95, p99, longest = run.latencies.percentiles_ms(50, 95, 99, 100)
+    p50, p95, p99, longest = run.answering.latencies.percentiles_ms(50, 95, 99, 100)
     return Status(
         run=run.name,
         run_number=run.number or None,

@@ -4,7 +4,9 @@ import math
 from bisect import bisect_left
 from itertools import accumulate
 
-from osu_daemon.unmixing._types import Effort
+import numpy as np
+
+from osu_daemon.unmixing._types import Effort, Floats
 
 # Seconds of work on late spectra before ADMM is cut; twice this, and updates may be skipped.
 _GRACE = 0.25
@@ -31,6 +33,12 @@ class Latencies:
         self._counts[min(index, _BINS - 1)] += 1
         self._longest = max(seconds, self._longest or 0.0)
 
+    def add_many(self, seconds: Floats) -> None:
+        bins = np.ceil(np.log(np.maximum(seconds / _SHORTEST, 1.0)) / math.log(_BIN_RATIO))
+        for index in np.minimum(bins, _BINS - 1).astype(int).tolist():
+            self._counts[index] += 1
+        self._longest = max(float(seconds.max()), self._longest or 0.0)
+
     def percentiles_ms(self, *percents: float) -> list[float | None]:
         if self._longest is None:
             return [None] * len(percents)
@@ -53,8 +61,8 @@ class Budget:
         self._strain = 0.0
         self._strained_at = -math.inf
 
-    def choose(self, now: float, waited: float, queued: bool) -> Effort:
-        """The effort for a spectrum that has `waited` seconds, with others `queued` behind it."""
+    def choose(self, now: float, waited: float, queued: bool, count: int = 1) -> Effort:
+        """The effort for `count` spectra that have `waited` seconds, with more `queued` behind."""
         if not self._degrade:
             return Effort.FULL
         overloaded = self._strain >= _GRACE and now - self._strained_at < _CALM
@@ -74,7 +82,7 @@ class Budget:
             effort = Effort.REDUCED
         else:
             effort = Effort.NONE
-        self._strain += self._costs.get(effort, 0.0)
+        self._strain += count * self._costs.get(effort, 0.0)
         self._strained_at = now
         return effort
 

@@ -55,7 +55,7 @@ def _result_so_far(
     """As if the run ended now. Only this needs the model, which is slow to load."""
     from threadpoolctl import threadpool_limits
 
-    from osu_daemon.pipeline._pipeline import compile_kernels
+    from osu_daemon.pipeline._compiling import compile_kernels
     from osu_daemon.service._solver import Setup, Solver
 
     setup = Setup.of(stored)
@@ -65,7 +65,7 @@ def _result_so_far(
         solver = Solver.restored(journal, record.number, setup)
         while solver.place < spool.stored:
             reached(solver.place)
-            solver.take(spool.get(solver.place))
+            solver.take(spool)
         solver.finish()
         return solver.result(spool, journal.flags(record.number), reached)
 

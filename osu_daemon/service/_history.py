@@ -84,7 +84,7 @@ class Historian:
             values, fit, background, result = self._stored_fit(record, spectrum, stored)
         else:
             model = yield from self._model(record)
-            last, pipeline = model.run and model.run.last_answered, model.solver.pipeline
+            last, pipeline = model.run and model.run.answering.last, model.solver.pipeline
             spectrum = last if last and last.place == place else model.spool.get(place)
             values, fit, background, result = pipeline.explain(spectrum.intensity)
         return SpectrumFit(
@@ -174,9 +174,11 @@ class Historian:
                 spool = Spool(partial(journal.spectra, record.number), record.counts.accepted)
                 model = self._rebuilt = _Model(record, solver, spool, None)
             while model.solver.place < record.counts.answered:
-                model.solver.take(model.spool.get(model.solver.place))
-                yield None
+                model.solver.advance(model.spool, record.counts.answered)
+                yield WAITING if model.solver.waiting else None
             if record.over:
+                while not model.solver.ready_to_finish():
+                    yield WAITING
                 model.solver.finish()
         if not (model and model.solver.pipeline.ready):
             raise WireError(f"run {record.name!r} has no pure spectra; its state is {record.state}")

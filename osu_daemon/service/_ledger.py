@@ -1,5 +1,7 @@
 """A run's accounts. Every spectrum is accepted, rejected, a duplicate or missing."""
 
+from collections.abc import Iterable
+
 from osu_daemon.journal._records import Counts
 
 _MOST_REJECTED = 10_000
@@ -49,6 +51,11 @@ class Ledger:
         self.rejected_seqs.discard(seq)
         self.next_seq = seq + 1
         self.accepted += 1
+
+    def answer(self, count: int, flags: Iterable[str]) -> None:
+        self.answered += count
+        for flag in flags:
+            self.flags[flag] = self.flags.get(flag, 0) + 1
 
     def skip_to(self, seq: int) -> str | None:
         """Count what lies before `seq` as missing, and describe it if there was any."""

@@ -4,32 +4,28 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from osu_daemon.journal._records import Accepted, Answer, Ending, JournalError, Piece, RunRecord
+from osu_daemon.journal._records import Accepted, Ending, JournalError, Piece, RunRecord
 from osu_daemon.journal._run_store import RunStore
 from osu_daemon.pipeline._references import References
 from osu_daemon.service._admission import AxisOffer, completed
-from osu_daemon.service._budget import Budget, Latencies
+from osu_daemon.service._answering import Answering, Published
 from osu_daemon.service._finishing import Finishing
 from osu_daemon.service._ledger import Ledger
 from osu_daemon.service._logging import log
 from osu_daemon.service._names import GivenNames
 from osu_daemon.service._provisional import FirstAnswer
-from osu_daemon.service._solver import Answers, Setup, Solver
+from osu_daemon.service._solver import Setup, Solver
 from osu_daemon.service._states import Event, State, resumed
 from osu_daemon.service._surroundings import Surroundings
 from osu_daemon.unmixing._checks import blank_channels
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._types import Effort, Result, UnmixingError
+from osu_daemon.unmixing._types import UnmixingError
 from osu_daemon.wire._blocks import Spectra
-from osu_daemon.wire._messages import Concentrations, Spectrum
+from osu_daemon.wire._messages import Spectrum
 
-_EFFORT_FLAGS = {Effort.REDUCED: "reduced_iterations", Effort.NONE: "update_skipped"}
 # How many spectra a run waits for its axis, if cleaning needs one. Senders repeat it every 100.
 _AXIS_PATIENCE = 200
 _CHECKPOINT_SECONDS = 60.0
-# While an anchor is late, spectra are answered ahead of the model, by at most this many. But a
-# burst or a long wait is past the budget anyway, and is better answered by an up-to-date model.
-_FURTHEST_AHEAD, _BURST, _LONG_WAIT = 1000, 64, 0.1
 _LEARNING = (State.WARMING_UP, State.RUNNING)
 _CONCLUDING = (State.FINISHING, State.STORING_RESULT)
 
@@ -51,17 +47,14 @@ class Run:
         self.resumed_from = stored
         self.setup = Setup(around.settings, around.references)
         self.ledger = Ledger(stored.counts if stored else None)
-        self.latencies = Latencies()
         self.store = RunStore(self._read, around.writer.enabled, stored, self.record)
         self.solver: Solver | None = None
         self.successor: Solver | None = None
-        self.last_answered: Accepted | None = None
+        self.answering = Answering(around, self.ledger, self.store)
         self.first_answer = FirstAnswer(around)
         self.names = GivenNames()
-        self._budget = Budget(around.settings.latency_budget_ms / 1000, around.settings.degrade)
         self._finishing: Finishing | None = None
         self._taking_over = False
-        self._catch_up_to = self.ledger.accepted
         self._checkpointed_at = 0
         self._checkpoint_due = around.clock() + _CHECKPOINT_SECONDS
         if stored:
@@ -94,7 +87,7 @@ class Run:
                 return self.store.result is None or not self._storing
             return self._finishing is not None and self._finishing.done
         if self.solver and self.solver.waiting:
-            return self._next_ahead(self.solver) is not None
+            return not self.ended and self.answering.goes_ahead(self.solver)
         if self.solver and self.solver.place < ledger.accepted:
             return True
         if self.ended and ledger.owed and self.successor:
@@ -140,6 +133,7 @@ class Run:
 
     def begin(self, name: str, measurement: str | None = None) -> None:
         self.name, self.measurement = name, measurement
+        self.answering.run_name = name
         self.number, self.started = self.around.writer.next_number(), time.time()
         self._use(self.setup)
         self._on(Event.BEGUN)
@@ -214,21 +208,17 @@ class Run:
             self.solver.winding_up = False
         log.info("run goes on", run=self.name)
 
-    def step(self) -> Iterator[Concentrations]:
-        """Do one piece of work. Publish each message before asking for the next."""
+    def step(self, most: int = 1) -> Iterator[Published]:
+        """Do one piece of work, on up to `most` spectra. Publish each message as it comes."""
         try:
             if self.state not in _LEARNING:
                 self._store_result()
             elif (solver := self.solver or self._first_solver()).place < self.ledger.accepted:
-                if ahead := self._next_ahead(solver):
-                    result = solver.pipeline.preview(ahead.intensity)
-                    yield self._answer(ahead, result, self._latency_of(ahead), ())
-                elif solver.ready_for(spectrum := self.store.spool.get(solver.place)):
-                    yield from self._unmix(solver, spectrum)
+                yield from self._unmix(solver, most)
             elif self.ended and self.ledger.owed and self.store.active:
                 self._make_up()
             elif self.ended and solver.ready_to_finish():
-                yield from self._answer_late(solver.finish())
+                yield from self.answering.late(solver.finish())
                 self._on(Event.ALL_LEARNED)
                 solver.setup = self.setup  # the axis may have come late
                 self._finishing = Finishing(self.around, self.number, self.store, solver)
@@ -265,8 +255,7 @@ class Run:
             return
         try:
             if successor.place < self.ledger.answered:
-                if successor.ready_for(spectrum := self.store.spool.get(successor.place)):
-                    successor.take(spectrum)
+                successor.advance(self.store.spool, self.ledger.answered)
                 return
             if self.state is State.FINISHED:  # a result must not give way to a failure
                 if not successor.ready_to_finish():
@@ -329,6 +318,7 @@ class Run:
     def _resume(self, stored: RunRecord) -> None:
         journal = self.around.writer.journal
         self.name, self.number, self.started = stored.name, stored.number, stored.started
+        self.answering.run_name = stored.name
         self.measurement, self.ending = stored.measurement, stored.ending
         self.setup = Setup.of(journal.setup(stored.number, stored.revision))
         self.names = GivenNames.stored(journal, stored.number)
@@ -358,7 +348,7 @@ class Run:
         self.release()
         self.solver, self.store.result, self.store.checkpoint = solver, None, None
         self.ledger.owed = self._checkpointed_at = 0
-        self._catch_up_to, self.model_changed = self.ledger.accepted, True
+        self.answering.catch_up_to, self.model_changed = self.ledger.accepted, True
         self._on(Event.RESTARTED)
         if solver and solver.pipeline.ready:
             self._on(Event.MODEL_READY)
@@ -382,91 +372,16 @@ class Run:
             counts = self.ledger.counts().model_dump(include={"answered", "rejected", "missing"})
             log.info("run finished", run=self.name, **counts)
 
-    def _unmix(self, solver: Solver, spectrum: Accepted) -> Iterator[Concentrations]:
-        clock, ledger = self.around.clock, self.ledger
-        started, was_ready = clock(), solver.pipeline.ready
-        answers = solver.measure(spectrum)
-        effort = Effort.FULL
-        if not was_ready or spectrum.place < max(self._catch_up_to, ledger.answered):
-            yield from self._answer_late(answers)
-        else:
-            latency = self._latency_of(spectrum)
-            queued = solver.place < ledger.accepted
-            effort = self._budget.choose(spectrum.received_at + latency, latency, queued)
-            flags = () if effort is Effort.FULL else (_EFFORT_FLAGS[effort],)
-            if flags:
-                ledger.degraded += 1
-                ledger.owed += 1
-                self.around.warnings.warn(
-                    "overloaded",
-                    "model updates are cut to hold the latency budget; "
-                    "slow the stream, raise --latency-budget-ms, or use --no-degrade",
-                )
-            yield self._answer(*answers[0], latency, flags)
-        solver.pipeline.learn(effort)
-        self._budget.spent(effort, clock() - started)
-        if answers:
+    def _unmix(self, solver: Solver, most: int) -> Iterator[Published]:
+        before = solver.place
+        yield from self.answering.step(solver, most, self.ended)
+        if solver.place > before and solver.pipeline.ready:
             self._on(Event.MODEL_READY)
-            self.model_changed, self.last_answered = True, spectrum
-        unsaved = solver.place - self._checkpointed_at
-        due = unsaved >= self.around.settings.checkpoint_every or started >= self._checkpoint_due
-        if due:
-            self.save_checkpoint()
-
-    def _next_ahead(self, solver: Solver) -> Accepted | None:
-        """The spectrum to answer before the model has come to it, if any.
-
-        The model still takes every spectrum in its turn, so it ends as if nothing had been late.
-        """
-        answered, place = self.ledger.answered, solver.place
-        if not ((place < answered or solver.waiting) and self.around.settings.degrade):
-            return None
-        if self.ended or not solver.pipeline.ready or place < self._catch_up_to:
-            return None
-        if not 0 < self.ledger.accepted - answered <= _BURST or answered - place >= _FURTHEST_AHEAD:
-            return None
-        spectrum = self.store.spool.get(answered)
-        return spectrum if self.around.clock() - spectrum.received_at < _LONG_WAIT else None
-
-    def _latency_of(self, spectrum: Accepted) -> float:
-        """That of a spectrum that is answered now. It is held against the budget."""
-        latency = self.around.clock() - spectrum.received_at
-        self.latencies.add(latency)
-        self.ledger.over_budget += int(latency > self._budget.seconds)
-        return latency
-
-    def _answer_late(self, answers: Answers) -> Iterator[Concentrations]:
-        """These waited for the warm-up or a restart, which is not held against the budget."""
-        for spectrum, result in answers:
-            if spectrum.place >= self.ledger.answered:
-                latency = self.around.clock() - spectrum.received_at
-                flags = ("recovered",) if spectrum.place < self._catch_up_to else ()
-                yield self._answer(spectrum, result, latency, flags)
-
-    def _answer(
-        self, spectrum: Accepted, result: Result, latency: float, flags: tuple[str, ...]
-    ) -> Concentrations:
-        self.ledger.answered += 1
-        self.last_answered = spectrum
-        for flag in result.flags:
-            self.ledger.flags[flag] = self.ledger.flags.get(flag, 0) + 1
-        message = Concentrations(
-            run=self.name or "",
-            seq=spectrum.seq,
-            index=spectrum.place,
-            values=result.concentrations.tolist(),
-            errors=None if result.errors is None else result.errors.tolist(),
-            scale=result.scale,
-            background=result.background,
-            residual=result.residual,
-            latency_ms=1000 * latency,
-            flags=[*result.flags, *flags],
-            time=spectrum.time,
-            position=spectrum.position,
-        )
-        figures = (message.scale, message.residual, message.latency_ms)
-        self.store.add_answer(Answer(spectrum.place, message.values, *figures, message.flags))
-        return message
+            self.model_changed = True
+            unsaved = solver.place - self._checkpointed_at
+            due = unsaved >= self.around.settings.checkpoint_every
+            if due or self.around.clock() >= self._checkpoint_due:
+                self.save_checkpoint()
 
     def _read(self, start: int) -> list[Accepted]:
         return self.around.writer.journal.spectra(self.number, start)

@@ -133,11 +133,14 @@ class Service:
         live = run.has_work
         if live:
             until, state = self._clock() + _BATCH_SECONDS, run.state
-            yield from run.step()
+            enough = run.ledger.answered + most
+            yield from run.step(most)
             for _ in range(most - 1):
-                if not run.has_backlog or run.state is not state or self._clock() >= until:
+                left = enough - run.ledger.answered
+                goes_on = left > 0 and run.has_backlog and run.state is state
+                if not goes_on or self._clock() >= until:
                     break
-                yield from run.step()
+                yield from run.step(left)
         if run.state is State.WARMING_UP and run.first_answer.advance(run.solver):
             run.model_changed = True
         if (self._requests or run.successor or self.roster.aside or len(self._queue) > 1) and (

@@ -19,6 +19,7 @@ from osu_daemon.journal._records import (
     Checkpoint,
     JournalError,
     SetupRecord,
+    intensities,
 )
 from osu_daemon.journal._spool import Spool
 from osu_daemon.pipeline._checkpoint import MODEL_VERSION, from_plain, to_plain
@@ -28,8 +29,11 @@ from osu_daemon.pipeline._stored import references_from_plain, references_to_pla
 from osu_daemon.pipeline._whole_recording import final_results
 from osu_daemon.service._logging import log
 from osu_daemon.unmixing._options import Options, explain
-from osu_daemon.unmixing._types import Floats, Result
+from osu_daemon.unmixing._types import Effort, Floats, Result, Results
 from osu_daemon.unmixing.anchored._job import beside
+
+# A batch holds about this many values. Work that may hold up a live spectrum takes only a few.
+_BATCH_VALUES, _FEW = 2**17, 8
 
 Answers = list[tuple[Accepted, Result]]
 
@@ -114,18 +118,36 @@ class Solver:
         self.winding_up = self.pipeline.ready
         return self.pipeline.wind_up()
 
-    def measure(self, spectrum: Accepted) -> Answers:
+    def measure(self, spectrum: Accepted, effort: Effort = Effort.FULL) -> Answers:
         self.place += 1
         self.unanswered.append(spectrum)
         if self._starting is None:
-            return self._paired(self.pipeline.measure(spectrum.intensity))
+            return self._paired(self.pipeline.measure(spectrum.intensity, effort))
         starting, self._starting = self._starting, None
         self.pipeline, results = starting.result()
         return self._paired(results)
 
-    def take(self, spectrum: Accepted) -> None:
-        """Learn from a spectrum that has had its answer already."""
-        self.measure(spectrum)
+    def batch(self, spool: Spool, start: int, until: int) -> list[Accepted]:
+        """The spectra between these places, but no more than are quickly done."""
+        most = max(_BATCH_VALUES // len(self.pipeline.kept), 1)
+        return spool.some(start, min(until, start + most))
+
+    def take_many(self, spectra: list[Accepted], effort: Effort = Effort.FULL) -> Results:
+        """Measure and learn the first few, once there is a model. It never waits."""
+        results = self.pipeline.take_many(intensities(spectra), effort, patient=False)
+        self.place += len(results)
+        return results
+
+    def advance(self, spool: Spool, until: int) -> None:
+        """Learn a few spectra before place `until` that need no answer. It never waits."""
+        if self.pipeline.ready:
+            self.take_many(self.batch(spool, self.place, min(until, self.place + _FEW)))
+        elif self.ready_for(spectrum := spool.get(self.place)):
+            self.measure(spectrum)
+
+    def take(self, spool: Spool) -> None:
+        """Learn from the next spectrum, however long that takes."""
+        self.measure(spool.get(self.place))
         self.pipeline.learn()
 
     def finish(self) -> Answers:

@@ -43,7 +43,7 @@ def checked(
 
 def checked_block(
     spectra: ArrayLike, components: int, channels: int | None, blanks: np.ndarray | bool
-) -> list[Floats]:
+) -> Floats:
     """`checked` for each row of a block [N, L]. The error names the row."""
     try:
         given = np.asarray(spectra)
@@ -51,20 +51,30 @@ def checked_block(
         raise UnmixingError("a block must hold spectra of one length") from None
     if given.ndim != 2:
         raise UnmixingError(f"expected a block of shape (spectra, channels), not {given.shape}")
-    rows: list[Floats] = []
+    row = 0
     try:
-        for spectrum in given:
-            rows.append(checked(spectrum, components, channels, blanks))
-            blanks = blank_channels(rows[0]) if blanks is True else blanks
+        if not len(given):
+            return np.zeros(given.shape)
+        first = checked(given[0], components, channels, blanks)
+        blanks = blank_channels(first) if blanks is True else blanks
+        rows = np.array(given, dtype=np.float64, order="C")
+        for row in np.flatnonzero(~ordinary(rows)).tolist():
+            checked(rows[row], components, channels, blanks)
     except UnmixingError as error:
-        raise UnmixingError(f"row {len(rows)}: {error}") from None
+        raise UnmixingError(f"row {row}: {error}") from None
     return rows
+
+
+def is_ordinary(spectrum: Floats, channels: int | None) -> bool:
+    """Whether a vector of doubles surely has no fault. It is quicker than `checked`."""
+    energy = float(np.vdot(spectrum, spectrum))
+    return len(spectrum) == channels and _LEAST_ENERGY < energy < _MOST_ENERGY
 
 
 def ordinary(spectra: Floats) -> np.ndarray:
     """Which rows of [N, L] surely have no fault in their values."""
     with np.errstate(all="ignore"):
-        energies = np.einsum("ij,ij->i", spectra, spectra)
+        energies = np.einsum("ij,ij->i", spectra, spectra, dtype=np.float64)
     return np.asarray((energies > _LEAST_ENERGY) & (energies < _MOST_ENERGY))
 
 

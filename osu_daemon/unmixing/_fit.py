@@ -67,6 +67,11 @@ class Frame:
         return fit.multiples[: self.backgrounds] @ self.shapes[: self.backgrounds]
 
 
+def least_signal(components: int) -> float:
+    """In noise variances. A spectrum of which the pure spectra explain less is blank."""
+    return _BLANK + _BLANK_EACH * components
+
+
 def fit_shares(
     spectra: Floats,
     spectrum: Floats,
@@ -95,7 +100,7 @@ def fit_shares(
         frame.basis,
         frame.backgrounds,
         area,
-        0.0 if covariance is None else _BLANK + _BLANK_EACH * len(slots),
+        0.0 if covariance is None else least_signal(len(slots)),
         slots,
         _NO_COVARIANCE if covariance is None else covariance,
         amounts,

@@ -16,15 +16,15 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Callable[P, R]) -> Callable[P, R]:
+def kernel(function: Callable[P, R], nogil: bool = False) -> Callable[P, R]:
     """Compile with numba, and keep the machine code on disk where a folder can be written.
 
     numba notices edits to a kernel's own file only, so kernels that call each other share a file.
     Every numpy function that a kernel uses adds to a computer's first start, so plain loops and
-    `np.empty` are preferred. A kernel takes microseconds, and so keeps the interpreter's lock:
+    `np.empty` are preferred. Most kernels take microseconds, and keep the interpreter's lock:
     getting that back from another thread would take longer.
     """
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS, nogil=nogil)(function)
     # No folder can be written, or numba is switched off and this is the plain function.
     with suppress(RuntimeError, OSError, AttributeError):
         compiled.enable_caching()

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from osu_daemon.unmixing._jit import inner, kernel
+from osu_daemon.unmixing._types import Floats
+
 _NOVEL = 4.0
 _ADAPTATION = 0.02
 # Squared relative residuals below this are rounding, whatever is usual.
@@ -11,27 +14,40 @@ _NEGLIGIBLE = 1e-6
 
 
 class Novelty:
-    """Compares a fit's squared residual with the usual one, allowing for more light."""
+    """Compares a fit's squared residual with the usual one, allowing for more light.
+
+    Attributes:
+        usual: The usual squared residual, and the usual length of a spectrum.
+    """
 
     def __init__(self, squared_residuals: Sequence[float], norms: Sequence[float]) -> None:
-        self._usual = float(np.median(squared_residuals))
-        self._norm = float(np.median(norms)) or max(norms) or 1.0
+        self.usual = np.array([np.median(squared_residuals), np.median(norms) or max(norms) or 1.0])
 
     def is_novel(self, squared_residual: float, norm: float) -> bool:
-        return self._excess(squared_residual, norm) > self._limit()
+        return is_novel(self.usual, squared_residual, norm)
 
     def judge(self, squared_residual: float, norm: float) -> bool:
         """`is_novel`, for a spectrum of the stream, which also moves what is usual."""
-        excess, limit, typical = self._excess(squared_residual, norm), self._limit(), self._norm
-        self._usual += _ADAPTATION * ((excess if excess < limit else limit) - self._usual)
-        self._norm += _ADAPTATION * (
-            (norm if norm < _NOVEL * typical else _NOVEL * typical) - typical
-        )
-        return excess > limit
+        novel = is_novel(self.usual, squared_residual, norm)
+        get_used_to(self.usual, squared_residual, norm)
+        return novel
 
-    def _excess(self, squared_residual: float, norm: float) -> float:
-        # Shot noise grows with the light.
-        return squared_residual * self._norm / norm if norm > self._norm else squared_residual
 
-    def _limit(self) -> float:
-        return _NOVEL * self._usual + _NEGLIGIBLE * self._norm * self._norm
+@inner
+def _excess_and_limit(usual: Floats, squared_residual: float, norm: float) -> tuple[float, float]:
+    # Shot noise grows with the light.
+    excess = squared_residual * usual[1] / norm if norm > usual[1] else squared_residual
+    return excess, _NOVEL * usual[0] + _NEGLIGIBLE * usual[1] * usual[1]
+
+
+@kernel
+def is_novel(usual: Floats, squared_residual: float, norm: float) -> bool:
+    excess, limit = _excess_and_limit(usual, squared_residual, norm)
+    return excess > limit
+
+
+@kernel
+def get_used_to(usual: Floats, squared_residual: float, norm: float) -> None:
+    excess, limit = _excess_and_limit(usual, squared_residual, norm)
+    usual[0] += _ADAPTATION * (min(excess, limit) - usual[0])
+    usual[1] += _ADAPTATION * (min(norm, _NOVEL * usual[1]) - usual[1])

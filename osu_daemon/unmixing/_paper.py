@@ -26,7 +26,7 @@ class PaperModel:
     """
 
     std = survey = doubt = None
-    busy = surplus = False
+    surplus = False
     # Bad channels come bridged, and the method has no weights to leave them out by.
     gaps: Gaps
 

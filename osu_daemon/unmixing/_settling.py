@@ -22,6 +22,14 @@ class Settling:
         self._count = self._due = count
         self._looks: deque[Floats] = deque(maxlen=_LOOKS)
 
+    @property
+    def room(self) -> int:
+        """How many spectra that are not novel may `pass_by` before it is time to `look`."""
+        return self._due - self._count - 1
+
+    def pass_by(self, count: int) -> None:
+        self._count += count
+
     def tick(self, novel: bool) -> bool:
         """Count a spectrum, and say whether it is time to `look`."""
         self._count += 1

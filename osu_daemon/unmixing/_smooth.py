@@ -1,5 +1,7 @@
 """What counts as smooth: a cubic spline, too stiff to follow a Raman band."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter1d
@@ -16,6 +18,12 @@ _CHANNELS_PER_PIECE = 8
 
 def smooth_shapes(positions: Floats, pieces: float) -> Floats:
     """Orthonormal rows [m, L] that span the smooth curves over ascending `positions` [L]."""
+    return _smooth_shapes(positions.astype(float).tobytes(), pieces).copy()
+
+
+@lru_cache(maxsize=2)
+def _smooth_shapes(packed_positions: bytes, pieces: float) -> Floats:
+    positions = np.frombuffer(packed_positions).copy()
     span = max(positions[-1] - positions[0], 1.0)
     breaks = np.flatnonzero(np.diff(positions) > max(_GAP * span, 1.5)) + 1
     shapes = []

@@ -72,20 +72,13 @@ class Step:
         """
         if cold:
             self._state.fill(0.0)
-        _update(
-            spectrum,
-            amounts,
-            pure_spectra,
-            iterations,
-            level,
-            self._mean,
-            self.covariance,
-            self._state,
-            self._observers,
-            self._basis,
-            self._feedback,
-            self._constants,
-        )
+        update(spectrum, amounts, pure_spectra, iterations, level, *self.arrays)
+
+    @property
+    def arrays(self) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
+        """The last arguments of `update`."""
+        filtered = (self._mean, self.covariance, self._state)
+        return (*filtered, self._observers, self._basis, self._feedback, self._constants)
 
 
 @inner
@@ -121,7 +114,7 @@ def _kalman(
 
 
 @kernel
-def _update(
+def update(
     spectrum: Floats,
     amounts: Floats,
     pure_spectra: Floats,

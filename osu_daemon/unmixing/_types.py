@@ -1,6 +1,8 @@
 """What the rest of the mathematics passes around."""
 
 import enum
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,3 +67,42 @@ class Result:
     flags: tuple[str, ...] = ()
     errors: Floats | None = None
     background: float = 0.0
+
+
+class Results:
+    """Those of N spectra, as a `table` with a row for each, and their `flags`.
+
+    A row holds K concentrations, their K errors (NaN if the method has none), and the `FIGURES`.
+    """
+
+    FIGURES = ("scale", "residual", "background")
+
+    def __init__(self, count: int, components: int) -> None:
+        self.table = np.zeros((count, 2 * components + len(self.FIGURES)))
+        self.flags: list[tuple[str, ...]] = []
+        self._components = components
+
+    def __len__(self) -> int:
+        """How many rows are filled in."""
+        return len(self.flags)
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(result_in, self.table, self.flags)
+
+    def append(self, result: Result) -> None:
+        row, count = self.table[len(self)], self._components
+        row[:count], row[count : 2 * count] = result.concentrations, result.errors
+        row[2 * count :] = result.scale, result.residual, result.background
+        self.flags.append(result.flags)
+
+    def columns(self) -> dict[str, Floats]:
+        rows, count = self.table[: len(self)], self._components
+        shares = {"concentrations": rows[:, :count], "errors": rows[:, count : 2 * count]}
+        return shares | dict(zip(self.FIGURES, rows[:, 2 * count :].T, strict=True))
+
+
+def result_in(row: Floats, flags: tuple[str, ...]) -> Result:
+    """From a row of `Results`."""
+    count, (*shares, scale, residual, background) = len(row) // 2 - 1, row.tolist()
+    errors = None if math.isnan(shares[-1]) else row[count : 2 * count]
+    return Result(row[:count], scale, residual, flags, errors, background)

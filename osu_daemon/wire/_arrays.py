@@ -24,6 +24,12 @@ def pack(value: object) -> Any:
 
 def unpack(value: object) -> Floats:
     """A fresh array of doubles. Raises ValueError with the cause."""
+    with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, like any other
+        return unpack_as_sent(value).astype(np.float64)
+
+
+def unpack_as_sent(value: object) -> NDArray[Any]:
+    """The same, in its own type and with no copy."""
     if isinstance(value, dict):
         array = _from_map(value)
     elif isinstance(value, list | tuple):
@@ -34,8 +40,7 @@ def unpack(value: object) -> Floats:
         array = value
     else:
         raise ValueError("should be an array or a list of real numbers")
-    with np.errstate(invalid="ignore"):  # a signalling NaN is refused later, like any other
-        return array.astype(np.float64)
+    return array
 
 
 def unpack_vector(value: object) -> Floats:
@@ -55,6 +60,8 @@ def _from_map(value: dict[Any, Any]) -> NDArray[Any]:
     if not isinstance(data, bytes):
         raise ValueError("data should be msgpack bin")
     lengths: list[Any] = shape if isinstance(shape, list) else [shape]
+    if len(lengths) == 1 and type(lengths[0]) is int and lengths[0] * dtype.itemsize == len(data):
+        return np.frombuffer(data, dtype)
     if len(lengths) > 2 or not all(map(_is_length, lengths)):
         raise ValueError(f"shape {shape!r:.40} is not a list of one or two lengths")
     lengths = [int(length) for length in lengths]

@@ -1,12 +1,13 @@
 """The messages that hold many spectra, or many results. docs/protocol.md describes every key."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import PlainValidator, ValidationInfo, field_validator
 
-from osu_daemon.wire._arrays import Floats, unpack, unpack_vector
+from osu_daemon.wire._arrays import Floats, unpack, unpack_as_sent, unpack_vector
 from osu_daemon.wire._messages import (
     Array,
     Axis,
@@ -21,12 +22,12 @@ from osu_daemon.wire._messages import (
 MAX_ROWS = 10_000
 
 
-def _matrix(value: object) -> Floats:
+def _matrix_as_sent(value: object) -> NDArray[Any]:
     if isinstance(value, list) and value and isinstance(value[0], list):
         if any(not isinstance(row, list) or len(row) != len(value[0]) for row in value):
             raise ValueError("the rows differ in length")
         return np.array([unpack_vector(row) for row in value])
-    matrix = unpack(value)
+    matrix = unpack_as_sent(value)
     if matrix.ndim != 2:
         raise ValueError(f"should have a row for each spectrum, not shape {list(matrix.shape)}")
     return matrix
@@ -36,7 +37,8 @@ def _times(value: object) -> Floats:
     return unpack_vector([value] if isinstance(value, int | float) else value)
 
 
-Matrix = Annotated[Floats, PlainValidator(_matrix)]
+def _matrix(value: object) -> Floats:
+    return unpack(_matrix_as_sent(value))
 
 
 class Spectra(Message):
@@ -46,11 +48,11 @@ class Spectra(Message):
 
     run: Label | None = None
     seq: Count | None = None
-    intensity: Matrix
+    intensity: Annotated[NDArray[Any], PlainValidator(_matrix_as_sent)]
     axis: Axis | None = None
     axis_unit: Label | None = None
     time: Annotated[Floats, PlainValidator(_times)] | None = None
-    position: Matrix | None = None
+    position: Annotated[Floats, PlainValidator(_matrix)] | None = None
     receipts: bool | None = None
     resent: bool | None = None
     measurement: Identity | None = None
@@ -73,8 +75,8 @@ class Spectra(Message):
 
     def row(self, row: int) -> Spectrum:
         """As if it had come in a message of its own."""
-        own = {
-            "intensity": self.intensity[row],
+        own: dict[str, Any] = {
+            "intensity": unpack(self.intensity[row]),
             "time": None if self.time is None else self.time.item(row),
             "position": None if self.position is None else self.position[row].tolist(),
         }
@@ -107,7 +109,7 @@ class ConcentrationsBlock(Message):
 
     @classmethod
     def of(cls, results: Sequence[Concentrations]) -> Self:
-        first, unknown = results[0], [np.nan] * 3
+        first = results[0]
         fields: dict[str, Any] = {
             key: np.array([vars(one)[key] for one in results])
             for key in ("values", "scale", "background", "residual", "latency_ms", "time")
@@ -118,22 +120,32 @@ class ConcentrationsBlock(Message):
             index=first.index,
             errors=None if first.errors is None else np.array([one.errors for one in results]),
             flags=[one.flags for one in results],
-            position=np.array([[*(one.position or ()), *unknown][:3] for one in results]),
+            position=positions_of([one.position for one in results]),
             **fields,
         )
 
     def rows(self) -> list[Concentrations]:
-        arrays = {
-            key: one.tolist() for key, one in vars(self).items() if isinstance(one, np.ndarray)
-        }
-        arrays["position"] = [[x for x in one if x == x] or None for one in arrays["position"]]
-        return [
-            Concentrations(
-                run=self.run,
-                seq=seq,
-                index=self.index + row,
-                flags=self.flags[row],
-                **{key: values[row] for key, values in arrays.items()},
-            )
-            for row, seq in enumerate(self.seq)
-        ]
+        return [Concentrations(**fields) for fields in fields_of_rows(self)]
+
+
+def fields_of_rows(block: ConcentrationsBlock) -> Iterator[dict[str, Any]]:
+    """Those of each row's `Concentrations`."""
+    count = len(block.seq)
+    columns: dict[str, Any] = {
+        key: value.tolist() if isinstance(value, np.ndarray) else value
+        for key, value in vars(block).items()
+    }
+    columns |= {
+        "run": [block.run] * count,
+        "index": range(block.index, block.index + count),
+        "errors": columns["errors"] or [None] * count,
+        "position": [[x for x in one if x == x] or None for one in columns["position"]],
+    }
+    return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+
+
+def positions_of(positions: Sequence[Sequence[float] | None]) -> Floats:
+    """As a block holds them."""
+    if not any(positions):
+        return np.full((len(positions), 3), np.nan)
+    return np.array([[*(one or ()), np.nan, np.nan, np.nan][:3] for one in positions])

@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from osu_daemon.wire import _rescue
+from osu_daemon.wire._arrays import unpack
 from osu_daemon.wire._blocks import Spectra
 from osu_daemon.wire._codec import WireError, build
 from osu_daemon.wire._keys import KeyFile, check_exposure, client_options
@@ -134,7 +135,7 @@ class Publisher:
         given = {"intensity": _as_array(intensities), "position": _as_array(positions)}
         taken = np.atleast_1d(_as_array(unix_time() if times is None else times))
         block = build(Spectra, given | {"time": taken})
-        rows: list[dict[str, Any]] = [{"intensity": row} for row in block.intensity]
+        rows: list[dict[str, Any]] = [{"intensity": row} for row in unpack(block.intensity)]
         for key, values in (("time", block.time), ("position", block.position)):
             for fields, value in zip(rows, () if values is None else values.tolist(), strict=False):
                 fields[key] = value

@@ -7,6 +7,7 @@ from osu_daemon import Concentrations, PureSpectra, Status
 from osu_daemon.journal import _run_store, _spool
 from osu_daemon.journal._records import JournalError
 from osu_daemon.service import _scheduler, _solver
+from osu_daemon.unmixing._paper import PaperModel
 from tests.service.bench import AXIS, SPECTRA, Bench, export, spectrum, sql
 from tests.support import unmixed
 
@@ -79,12 +80,12 @@ def test_a_damaged_checkpoint_is_reported_and_rebuilt(tmp_path, damage):
 @pytest.mark.parametrize("same_model", [True, False])
 def test_a_checkpoint_serves_only_the_model_that_made_it(tmp_path, monkeypatch, same_model):
     Bench(data_dir=tmp_path, method="paper").play(range(150)).stop()
-    measured, measure = [], _solver.Solver.measure
-    monkeypatch.setattr(_solver.Solver, "measure", lambda *a: measured.append(1) or measure(*a))
+    learned, learn = [], PaperModel.learn
+    monkeypatch.setattr(PaperModel, "learn", lambda *a: learned.append(1) or learn(*a))
     if not same_model:
         monkeypatch.setattr(_solver, "MODEL_VERSION", "the next")
     bench = Bench(data_dir=tmp_path).play(range(150, 200)).end()
-    assert len(measured) == (50 if same_model else 200)
+    assert len(learned) == (50 if same_model else 200 - 30)
     expected = unmixed(SPECTRA, 3, method="paper").pure_spectra
     assert_array_equal(bench.current(PureSpectra).spectra, expected)
     assert sql(tmp_path, f"SELECT count(*) FROM bundles WHERE {CHECKPOINT}") == [(0,)]

@@ -82,15 +82,22 @@ def test_a_block_of_results_holds_all_of_each(method):
     assert decode(ConcentrationsBlock, encode(ConcentrationsBlock.of(answers))).rows() == answers
 
 
-def test_a_backlog_is_worked_off_in_batches_with_the_same_answers():
-    one, other = Bench().play(range(100)), Bench(degrade=False).play(range(40))
-    other.service.intake.receive(block(40, 100))
-    sizes = []
+@pytest.mark.parametrize("method", ["anchored", "paper"])
+def test_a_backlog_is_worked_off_in_batches_with_the_same_answers(tmp_path, method):
+    spectra = SPECTRA.copy()
+    spectra[[70, 150], 20] += 1e4
+    settings = {"method": method, "despike": True, "degrade": False}
+    one, other = (Bench(**settings, data_dir=tmp_path / name) for name in "ab")
+    for row in range(40, 200):
+        one.feed(*[block(0, 40)] * (row == 40), block(row, row + 1, spectra))
+    other.feed(block(0, 40)).service.intake.receive(block(40, 200, spectra))
     while other.service.busy:
-        before = len(other.all(Concentrations))
         other.published += other.service.step(64)
-        sizes.append(len(other.all(Concentrations)) - before)
-    assert max(sizes) > 1
-    assert [m.values for m in other.all(Concentrations)] == [
-        m.values for m in one.all(Concentrations)
-    ]
+    assert max(len(message.seq) for message in other.all(ConcentrationsBlock)) > 10
+    answers = other.all(Concentrations)
+    answers += [row for message in other.all(ConcentrationsBlock) for row in message.rows()]
+    assert sorted(answers, key=lambda answer: answer.seq) == one.all(Concentrations)
+    assert other.current(Status).spikes == one.current(Status).spikes == 2
+    histories = [bench.commit().ask("history") for bench in (one, other)]
+    assert histories[0] == histories[1]
+    one.stop(), other.stop()

@@ -23,16 +23,22 @@ REDUCED, SKIPPED = "reduced_iterations", "update_skipped"
 def stream(monkeypatch):
     def stream(arrivals, pauses=None, slowdown=1, **settings):
         bench = Bench(**settings)
-        pauses, learn = dict(pauses or {}), Pipeline.learn
+        pauses, efforts = dict(pauses or {}), []
+        measure, learn = Pipeline.measure, Pipeline.learn
 
-        def slow_learn(pipeline, effort):
-            learn(pipeline, effort)
-            bench.now += slowdown * COSTS[effort] + pauses.pop(
+        def noted_measure(pipeline, values, effort=Effort.FULL):
+            efforts.append(effort)
+            return measure(pipeline, values, effort)
+
+        def slow_learn(pipeline):
+            learn(pipeline)
+            bench.now += slowdown * COSTS[efforts[-1]] + pauses.pop(
                 getattr(bench.published[-1], "seq", 0), 0
             )
 
         due = deque(enumerate(arrivals))
         with monkeypatch.context() as patch:
+            patch.setattr(Pipeline, "measure", noted_measure)
             patch.setattr(Pipeline, "learn", slow_learn)
             while due or bench.service.busy:
                 if not bench.service.busy:
@@ -125,8 +131,8 @@ def test_a_reduced_update_still_learns_and_a_skipped_one_does_not():
     for effort in Effort:
         pipeline = Pipeline(Options(components=5, method="paper", closure=True), 300)
         for values in scene.recording.spectra:
-            pipeline.measure(values)
-            pipeline.learn(effort)
+            pipeline.measure(values, effort)
+            pipeline.learn()
         angles[effort] = metrics.asad(scene.reference, pipeline.model.pure_spectra)
     start = unmixed(scene.recording.spectra[:30], 5, method="paper", closure=True).pure_spectra
     assert angles[Effort.NONE] == metrics.asad(scene.reference, start)
@@ -138,7 +144,7 @@ def test_a_projection_that_was_put_off_is_made_up_for():
     for effort in (Effort.FULL, Effort.REDUCED):
         pipeline = Pipeline(Options(components=3), 64)
         for index, values in enumerate(SPECTRA):
-            pipeline.measure(values)
-            pipeline.learn(effort if index < 199 else Effort.FULL)
+            pipeline.measure(values, effort if index < 199 else Effort.FULL)
+            pipeline.learn()
         estimates.append(pipeline.model.pure_spectra)
     assert 0 < metrics.asad(*estimates) < 0.1

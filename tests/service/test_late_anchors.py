@@ -5,11 +5,11 @@ from concurrent.futures import Future
 import pytest
 from numpy.testing import assert_array_equal
 
-from osu_daemon import Concentrations, PureSpectra, Status
+from osu_daemon import Concentrations, ConcentrationsBlock, PureSpectra, Status
 from osu_daemon.service import _solver
 from osu_daemon.unmixing.anchored import _model
 from tests.service.bench import SPECTRA, Bench, frames, spectrum
-from tests.support import unmixed
+from tests.support import only, unmixed
 
 
 class Stalled:
@@ -67,7 +67,19 @@ def test_a_burst_waits_for_the_anchor(stalled):
     (thread, _), bench = stalled, Bench()
     turn(bench, *map(spectrum, range(30)))
     thread.release()
-    for row in range(30, 200):
+    for row in range(30, 700):
         bench.service.intake.receive(spectrum(row))
     turn(bench)
-    assert bench.counts() == {"processed": 38, "backlog": 162}
+    assert bench.counts() == {"processed": 38, "backlog": 662}
+
+
+def test_a_frame_is_answered_ahead_in_one_piece(stalled):
+    (thread, _), bench = stalled, Bench()
+    turn(bench, *map(spectrum, range(30)))
+    thread.release()
+    turn(bench, *map(spectrum, range(30, 40)))
+    bench.service.intake.receive(
+        frames("block_of_spectra", run="a", seq=40, intensity=SPECTRA[40:])
+    )
+    (answers,) = only(ConcentrationsBlock, bench.service.step(200))
+    assert answers.seq == list(range(40, 200))

@@ -31,7 +31,9 @@ def test_each_subscriber_gets_the_form_that_it_chose():
         with Publisher(endpoint) as publisher:
             assert publisher.send_many(spectra[:100], positions=positions[:100]) == range(100)
             until(subscriber, lambda status: status.processed > 0)
-            publisher.send_many(spectra[100:], positions=positions[100:], times=7)
+            frame = spectra[100:].copy()
+            publisher.send_many(frame, positions=positions[100:], times=7)
+            frame[:] = 0
 
     with daemon("-k", 3, "--no-degrade") as (process, singly):
         wanted = [ConcentrationsBlock, Status]

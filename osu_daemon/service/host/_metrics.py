@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, star
 from osu_daemon.journal._records import FAILED, Counts
 from osu_daemon.service._announcements import accounts
 from osu_daemon.service._run import Run
+from osu_daemon.wire._blocks import ConcentrationsBlock
 from osu_daemon.wire._codec import WireError
 from osu_daemon.wire._messages import Concentrations, Message, Status
 
@@ -44,6 +45,9 @@ class Metrics:
         if isinstance(message, Concentrations):
             if not {"warmup", "recovered"}.intersection(message.flags):
                 self._latency.observe(message.latency_ms / 1000)
+        elif isinstance(message, ConcentrationsBlock):
+            for milliseconds in message.latency_ms.tolist():
+                self._latency.observe(milliseconds / 1000)
         elif isinstance(message, Status):
             seen = self._seen.setdefault(run, _counted_before(run))
             for name, counter in self._counters.items():

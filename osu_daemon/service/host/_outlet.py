@@ -1,14 +1,11 @@
 """The output socket, which gives each subscriber its results singly or in blocks."""
 
-import os
 from collections.abc import Callable, Iterable
-from functools import partial
-from time import sleep
 
 import zmq
 
-from osu_daemon.wire._blocks import ConcentrationsBlock
-from osu_daemon.wire._codec import encode
+from osu_daemon.wire._blocks import ConcentrationsBlock, fields_of_rows
+from osu_daemon.wire._codec import encode, encode_fields
 from osu_daemon.wire._messages import Concentrations, Message, Topics
 from osu_daemon.wire._sockets import MORE, Socket, readable
 
@@ -21,13 +18,12 @@ OPTIONS = {
     zmq.LINGER: 2000,
 }
 _EVENTS_AT_ONCE = 16
-_give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
 
 
 class Outlet:
-    """Blocks are made only while somebody has subscribed to their whole topic.
+    """Blocks are sent only while somebody has subscribed to their whole topic.
 
-    So a subscriber to every topic does not cause them. `observe` sees each single message.
+    So a subscriber to every topic does not cause them. `observe` sees each message once.
     """
 
     def __init__(
@@ -51,21 +47,25 @@ class Outlet:
                 self._singly = self._subscribed != {block}
         return any(event.startswith(b"\x01") for event in events)
 
-    def publish(self, messages: Iterable[Message], unhurried: bool = False) -> None:
-        """With `unhurried`, nothing waits behind these, and each leaves before the next is made."""
+    def publish(self, messages: Iterable[Message]) -> None:
+        """Each leaves before the next is made."""
         results: list[Concentrations] = []
         for message in messages:
-            if not isinstance(message, Concentrations):
-                self._send_block(results)
-                self._send(message)
-            else:
+            if isinstance(message, Concentrations):
                 if self._singly:
                     self._send(message)
                 if self._in_blocks:
                     results.append(message)
-            if unhurried:
-                # ZeroMQ's thread often wakes on this core, and would wait out the model update.
-                _give_way()
+            elif isinstance(message, ConcentrationsBlock):
+                self._send_block(results)
+                for fields in fields_of_rows(message) if self._singly else ():
+                    self.socket.send(self._topics[Concentrations.kind], MORE)
+                    self.socket.send(encode_fields(fields))
+                if self._in_blocks:
+                    self._send(message)
+            else:
+                self._send_block(results)
+                self._send(message)
             if self._observe:
                 self._observe(message)
         self._send_block(results)

@@ -13,7 +13,7 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from osu_daemon._settings import Settings
-from osu_daemon.pipeline._pipeline import compile_kernels
+from osu_daemon.pipeline._compiling import compile_kernels
 from osu_daemon.service._logging import log
 from osu_daemon.service._run import Run
 from osu_daemon.service._scheduler import Service
@@ -27,7 +27,7 @@ from osu_daemon.wire._sockets import Socket, bound_endpoint, open_socket, readab
 
 _CONTROL_OPTIONS = {zmq.MAXMSGSIZE: 2**20, zmq.SNDHWM: 20, zmq.RCVHWM: 20}
 # Messages taken in, and then spectra unmixed, in a turn. So a flood cannot stop all publication.
-_BATCH = 64
+_BATCH, _UNMIXED = 64, 128
 # So many small messages are taken in between two looks at the room that is left.
 _BETWEEN_LOOKS, _LARGE_BYTES = 8, 2**15
 _CHORE_SECONDS = 0.01
@@ -103,7 +103,7 @@ class _Loop:
             if seconds:
                 self._wait(min(seconds, _WATCH_SECONDS), stop)
             self._take_in(_BATCH)
-            self._outlet.publish(self._service.step(_BATCH), unhurried=seconds > 0)
+            self._outlet.publish(self._service.step(_UNMIXED))
             if perf_counter() >= self._chores_due:
                 self._chores()
         notify("STOPPING=1")

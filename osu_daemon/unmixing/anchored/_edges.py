@@ -6,7 +6,6 @@ For amounts, the edge is where a compound is absent. For a spectrum, it is the f
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from osu_daemon.unmixing._linear import norms
 from osu_daemon.unmixing._types import Floats
@@ -68,15 +67,17 @@ class _Regressors:
     def __init__(self, rows: Floats, allowed: np.ndarray, weights: Floats) -> None:
         self.scales = norms(rows * np.sqrt(weights))
         self.rows, self._allowed, self.weights = rows / self.scales[:, None], allowed, weights
+        self._weighted = (self.rows * weights).T
+        self._products = (self.rows[:, None] * self._weighted.T).reshape(-1, len(weights)).T
         self._pairs = allowed[:, :, None] & allowed[:, None, :]
         self._unused = np.eye(len(rows)) * (1e-12 + ~allowed[:, :, None])
 
     def grams(self, weights: Floats) -> Floats:
-        grams = (self.rows * (weights * self.weights)[:, None, :]) @ self.rows.T
+        grams = (weights @ self._products).reshape(self._pairs.shape)
         return np.asarray(grams * self._pairs + self._unused)
 
     def newton(self, slopes: Floats, curvatures: Floats) -> Floats:
-        pulls = (slopes * self.weights) @ self.rows.T * self._allowed
+        pulls = slopes @ self._weighted * self._allowed
         return np.asarray(np.linalg.solve(self.grams(curvatures), pulls[..., None])[..., 0])
 
 
@@ -130,13 +131,15 @@ def find_facets(
 
     least = _THINNEST / _ON_FACET * np.abs(moved[:count]) @ weights
     blur = np.maximum(norms(edges[:count] @ probes / strengths), least)[:, None] + 1e-300
-    starts = ((edges[:count], 0.0), (edges[:count], _FIRST_ZEROS), (again, _FIRST_ZEROS))
-    candidates, evidence = [], []
-    for start, zeros in starts:
-        multiples, likelihood = _refined(start @ amounts, blur, regressors, zeros)
-        candidates.append(start - multiples)
-        evidence.append(len(weights) * likelihood - _ZEROS_EVIDENCE * bool(zeros))
-    tight = np.array(candidates)[np.argmax(evidence, axis=0), np.arange(count)] @ probes
+    # Three starts for each facet, refined side by side.
+    starts = np.vstack((edges[:count], edges[:count], again))
+    zeros = np.repeat([0.0, _FIRST_ZEROS, _FIRST_ZEROS], count)
+    thrice = _Regressors(amounts, np.tile(allowed, (3, 1)), weights)
+    multiples, likelihood = _refined(
+        starts @ amounts, np.tile(blur, (3, 1)), thrice, zeros[:, None]
+    )
+    evidence = (len(weights) * likelihood - _ZEROS_EVIDENCE * (zeros > 0)).reshape(3, count)
+    tight = (starts - multiples)[count * evidence.argmax(axis=0) + np.arange(count)] @ probes
     left = tight @ scores.T
     mean = (np.abs(left) @ weights)[:, None] + 1e-300
 
@@ -161,23 +164,20 @@ def find_facets(
 
 
 def _refined(
-    amounts: Floats, blur: Floats, regressors: _Regressors, first_zeros: float
+    amounts: Floats, blur: Floats, regressors: _Regressors, zeros: Floats
 ) -> tuple[Floats, Floats]:
     """The most likely multiples [k, p] to take from `amounts` [k, n], and the mean log likelihood.
 
-    The share of exact zeros is fitted too, unless it starts at 0.
+    The share of exact `zeros` [k, 1] is fitted too, unless it starts at 0.
     """
     weights, multiples = regressors.weights, np.zeros((len(amounts), len(regressors.rows)))
-    zeros = np.full_like(blur, first_zeros)
     for _ in range(_REFINEMENTS):
         left = amounts - multiples @ regressors.rows
         mean = (np.abs(left) @ weights)[:, None] + 1e-300
-        z = np.clip(left / blur, -_FURTHEST, 30.0)
-        inside = expit(_PROBIT * z)
+        z = (left / blur).clip(-_FURTHEST, 30.0)
+        inside = 1 / (1 + np.exp(-_PROBIT * z))
         absent = zeros * np.exp(-0.5 * z * z) / (np.sqrt(2 * np.pi) * blur)
-        likelihood = (
-            absent + (1 - zeros) * inside * np.exp(-np.minimum(left / mean, 30.0).clip(0)) / mean
-        )
+        likelihood = absent + (1 - zeros) * inside * np.exp((left / -mean).clip(-30.0, 0.0)) / mean
         absent /= likelihood
         wall = _PROBIT * (1 - inside)
         slopes = absent * z + (1 - absent) * (blur / mean - wall)

@@ -1,31 +1,27 @@
 """The `anchored` method: KF-OSU, restarted now and then from a solve on a bounded memory."""
 
+from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from osu_daemon.unmixing._concentrations import noise_level
-from osu_daemon.unmixing._fit import Frame, fit_shares
+from osu_daemon.unmixing._fit import Frame, fit_shares, least_signal
 from osu_daemon.unmixing._gaps import Gaps
+from osu_daemon.unmixing._jit import kernel
 from osu_daemon.unmixing._linear import norms, orthonormal_rows, principal
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Effort, Fit, Floats, UnmixingError
 from osu_daemon.unmixing.anchored._job import beside
 from osu_daemon.unmixing.anchored._past import Block, Past
 from osu_daemon.unmixing.anchored._restart import Restart
+from osu_daemon.unmixing.anchored._schedule import Job, Schedule
 from osu_daemon.unmixing.anchored._subspace import Survey
 
 # Spectra wait in a block of about this many values before the subspace and the memory take them.
-_BLOCK_VALUES = 2**17
-# An anchor is due when the count has grown by this share, but at most so many spectra later.
-_GROWTH, _FURTHEST = 0.2, 1000
-# After a novel spectrum, one is due this share of the count after the last, within these limits.
-_REST, _SOONEST, _LONGEST_REST = 0.03, 4, 200
-# In a long run, after an anchor that moved nothing by more than this, the next comes twice as late.
-_LONG_RUN, _STILL_DEGREES = 4000, 0.5
-# A job is taken up this share of the count later, within these limits, however soon it is done.
-_LAG, _SHORTEST_LAG, _LONGEST_LAG = 0.03, 2, 100
+_BLOCK_VALUES = 2**19
 # No spectrum counts as quieter than this share of the typical one, or of its own height.
 _QUIETEST, _CLEANEST = 0.3, 1e-4
 # Noise levels within this factor count as equal.
@@ -53,13 +49,13 @@ class AnchoredModel:
         self._area = float(np.abs(first_spectra).sum(axis=1).mean())
         known = _checked_known(known, self._area, options.closure)
         self._past = Past(known, positions, self._area, options)
-        self._block = list(first_spectra)
-        weighs = options.finds_background
-        self._levels = list(_first_levels(first_spectra) if weighs else [1.0] * len(first_spectra))
-        self._block_length = min(max(_BLOCK_VALUES // len(positions), 16), 512)
-        self._count = len(first_spectra)
-        self._job: Future[Restart | None] | None = None
-        self._anchored_at = self._due_at = self._novel_at = self._absorbed_at = self._collect_at = 0
+        weighs, count = options.finds_background, len(first_spectra)
+        self._spectra = [first_spectra]
+        self._levels = [_first_levels(first_spectra) if weighs else np.ones(count)]
+        block = min(max(_BLOCK_VALUES // len(positions), 16), 512)
+        self._schedule = Schedule(count, block, options.memory)
+        self._job: Future[Restart | bool] | None = None
+        self._outcome: Restart | bool = False
         self.finish()
 
     @property
@@ -100,19 +96,40 @@ class AnchoredModel:
         return self._now.surplus
 
     @property
-    def busy(self) -> bool:
-        """Whether a job is under way."""
-        return self._job is not None
-
-    @property
     def waiting(self) -> bool:
         """Whether `catch_up` would have to wait for the other thread."""
-        return self._job is not None and self._count >= self._collect_at and not self._job.done()
+        return self._job is not None and self._schedule.outcome_due and not self._job.done()
+
+    @property
+    def room(self) -> int:
+        """How many spectra that are not novel may `pass_by` before one must be learned."""
+        return self._schedule.room
+
+    def come_to_rest(self) -> bool:
+        """Whether no other thread is at work, so that the model is plain data."""
+        if self._job is not None and self._job.done():
+            self._outcome, self._job = self._job.result(), None
+        return self._job is None
 
     def catch_up(self) -> None:
         """Call this before each spectrum of the stream. It applies the anchor that is due."""
-        if self._job is not None and self._count >= self._collect_at:
+        if self._schedule.outcome_due:
             self._collect()
+
+    def kernel_arguments(self) -> tuple[tuple[Any, ...], tuple[Any, ...]] | None:
+        """What kernels need to `fit` and `learn` in its place, while there is `room`.
+
+        None if there is nothing to learn.
+        """
+        now, options = self._now, self._options
+        tracker, frame = now.tracker, now.tracker.frame
+        if tracker.step is None:
+            return None
+        within = (frame.gain, frame.shapes, frame.basis, frame.backgrounds)
+        scaled = (0.0 if options.closure else self._area, least_signal(len(now.slots)), now.slots)
+        weighed = (now.level if options.finds_background else 0.0, tracker.known)
+        fitting = (tracker.spectra, *within, *scaled, tracker.amount_covariance)
+        return fitting, (*weighed, tracker.iterations, *tracker.step.arrays)
 
     def can_learn_from(self, spectrum: Floats) -> bool:
         return True
@@ -132,75 +149,53 @@ class AnchoredModel:
         )
 
     def learn(self, spectrum: Floats, fit: Fit, novel: bool, effort: Effort) -> None:
-        level = 1.0
-        if self._options.finds_background:
-            height = fit.norm / len(spectrum) ** 0.5
-            level = max(_tempered(fit.level, self._now.level), _CLEANEST * height)
+        typical = self._now.level if self._options.finds_background else 0.0
+        level = tempered(fit.level, typical, fit.norm / len(spectrum) ** 0.5)
         self._now.tracker.learn(spectrum, fit, level, effort)
-        self._count += 1
-        self._block.append(spectrum)
-        self._levels.append(level)
-        if novel:
-            self._novel_at = self._count
-            # It waits a little even so, since a compound is surer in several spectra than in one.
-            soonest = max(self._count + self._rest() // 3, self._anchored_at + self._rest())
-            self._due_at = min(self._due_at, soonest)
-        if self._job is not None:
-            return
-        if self._count >= self._due_at:
-            self._job = beside(partial(self._past.anchor, self._begin_anchor()))
-        elif len(self._block) >= self._block_length:
-            self._job = beside(partial(self._past.absorb, self._take_block()))
-        else:
-            return
-        lag = min(max(_LAG * self._count, _SHORTEST_LAG), _LONGEST_LAG, self._furthest() / 2)
-        self._collect_at = self._count + int(lag)
+        self._spectra.append(spectrum[None])
+        self._levels.append(np.array([level]))
+        if job := self._schedule.tick(novel):
+            self._job = beside(self._work(job))
 
-    def wind_up(self) -> None:
-        """Begin the work of `finish` on the other thread. Repeat it until nothing is `waiting`."""
-        self._collect_at = self._count
+    def pass_by(self, spectra: Floats, levels: Floats) -> None:
+        """Kernels have taken these spectra [N, L] through the step."""
+        self._spectra.append(spectra)
+        self._levels.append(levels)
+        self._schedule.count += len(levels)
+
+    def wind_up(self) -> bool:
+        """Work towards `finish` on the other thread, and say whether all is done."""
+        self._schedule.cut_short()
         if not self.waiting:
             self._collect()
-            if self._anchored_at < self._count:
-                self._job = beside(partial(self._past.anchor, self._begin_anchor()))
+            if not self._schedule.anchored:
+                self._job = beside(self._work(Job.ANCHOR, at_once=True))
+        return not self._schedule.under_way
 
     def finish(self) -> None:
         """Anchor on everything so far, at once."""
         self._collect()
-        if self._anchored_at < self._count:
-            self._apply(self._past.anchor(self._begin_anchor()))
+        if not self._schedule.anchored:
+            self._outcome = self._work(Job.ANCHOR)()
+            self._collect()
 
-    def _furthest(self) -> float:
-        return min(_FURTHEST, (self._options.memory or np.inf) / 5)
-
-    def _rest(self) -> int:
-        return int(min(max(_REST * self._count, _SOONEST), _LONGEST_REST))
-
-    def _take_block(self) -> Block:
-        spectra = np.array(self._block).reshape(-1, len(self.gaps.good))
-        block = Block(
-            spectra, np.array(self._levels), self._novel_at > self._absorbed_at, self.gaps
-        )
-        self._block, self._levels, self._absorbed_at = [], [], self._count
-        return block
-
-    def _begin_anchor(self) -> Block:
-        # A newcomer may have been too rare at its first anchor to count as a compound.
-        step = self._rest() if self._novel_at > self._anchored_at else _GROWTH * self._count
-        self._anchored_at = self._count
-        self._due_at = self._count + int(max(_SOONEST, min(step, self._furthest())))
-        return self._take_block()
+    def _work(self, job: Job, at_once: bool = False) -> Callable[[], Restart | bool]:
+        """A job, with the spectra that have waited for it."""
+        block = Block(self._spectra, self._levels, self._schedule.begin(job, at_once), self.gaps)
+        self._spectra, self._levels = [], []
+        if job is Job.ANCHOR:
+            return partial(self._past.anchor, block)
+        return partial(self._past.absorb, block, watchful=self._schedule.stretched)
 
     def _collect(self) -> None:
-        job, self._job = self._job, None
-        if job and (restart := job.result()):
-            self._apply(restart)
-
-    def _apply(self, restart: Restart) -> None:
-        self._now = restart
-        quiet = self._count > _LONG_RUN and self._novel_at <= self._anchored_at
-        if quiet and restart.moved < _STILL_DEGREES and not self._options.memory:
-            self._due_at += self._due_at - self._anchored_at
+        job, outcome, schedule = self._job, self._outcome, self._schedule
+        self._job, self._outcome, schedule.under_way = None, False, False
+        outcome = job.result() if job else outcome
+        if isinstance(outcome, Restart):
+            self._now = outcome
+            schedule.applied(outcome.moved)
+        elif outcome:
+            schedule.hasten(schedule.count)
 
     def _gains(self) -> Floats:
         """What brings each tracked spectrum back to the common area."""
@@ -215,11 +210,19 @@ class AnchoredModel:
         return full
 
 
-def _tempered(level: float, typical: float) -> float:
-    """A noise level that is near the typical one differs from it mostly by chance."""
+@kernel
+def tempered(level: float, typical: float, height: float) -> float:
+    """The noise level that a spectrum of this `height` is weighted by, or 1 with no `typical` one.
+
+    A level that is near the typical one differs from it mostly by chance.
+    """
+    if typical == 0:
+        return 1.0
     if level > _ALIKE * typical:
-        return level / _ALIKE
-    return max(min(level * _ALIKE, typical), _QUIETEST * typical)
+        level /= _ALIKE
+    else:
+        level = max(min(level * _ALIKE, typical), _QUIETEST * typical)
+    return max(level, _CLEANEST * height)
 
 
 def _first_levels(spectra: Floats) -> Floats:
@@ -229,10 +232,8 @@ def _first_levels(spectra: Floats) -> Floats:
     left = spectra - turn[:rank].T @ rows[:rank]
     freedom = np.maximum(1 - np.sum(turn[:rank] ** 2, axis=0), 0.1)
     levels = np.array([noise_level(row) for row in left]) / np.sqrt(freedom)
-    typical, heights = float(np.median(levels)), norms(spectra) / np.sqrt(spectra.shape[1])
-    return np.asarray(
-        np.maximum([_tempered(level, typical) for level in levels], _CLEANEST * heights)
-    )
+    typical, heights = float(np.median(levels)) or 1e-300, norms(spectra) / spectra.shape[1] ** 0.5
+    return np.array([tempered(one, typical, at) for one, at in zip(levels, heights, strict=True)])
 
 
 def _checked_known(known: Floats, area: float, closure: bool) -> Floats:

@@ -1,6 +1,7 @@
 """What is kept of a run's spectra, in bounded memory, and the anchors solved from it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from osu_daemon.unmixing import metrics
 from osu_daemon.unmixing._gaps import Gaps
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats
-from osu_daemon.unmixing.anchored._answer import Answer, Evidence
+from osu_daemon.unmixing.anchored._answer import Evidence
+from osu_daemon.unmixing.anchored._job import apart
 from osu_daemon.unmixing.anchored._memory import Memory
 from osu_daemon.unmixing.anchored._restart import Restart, restart_from
 from osu_daemon.unmixing.anchored._subspace import Subspace, Survey
@@ -23,10 +25,10 @@ _WARM_AFTER = 200
 
 @dataclass(frozen=True)
 class Block:
-    """Spectra [B, L] with their noise levels [B], and whether one of them was novel."""
+    """Pieces of spectra [B, L] and of their noise levels [B], and whether one was novel."""
 
-    spectra: Floats
-    levels: Floats
+    spectra: list[Floats]
+    levels: list[Floats]
     novel: bool
     gaps: Gaps
 
@@ -52,23 +54,24 @@ class Past:
         self._probes = np.zeros((0, channels))
         self._leading = components
         self._simplex: Floats | None = None
-        self._held = 0
+        self._held = self._clear = self._active = 0
 
-    def absorb(self, block: Block) -> None:
+    def absorb(self, block: Block, watchful: bool = False) -> bool:
+        """If `watchful`, say whether there are more clear directions than at the last anchor."""
         if block.novel:
             self._simplex = None
-        if len(block.spectra):
-            rows, length = block.spectra / block.levels[:, None], self._options.memory
+        if block.spectra:
+            rows, levels = np.concatenate(block.spectra), np.concatenate(block.levels)
+            rows *= 1 / levels[:, None]
+            length = self._options.memory
             self._subspace.add(rows, np.exp(-len(rows) / length) if length else 1.0)
-            leading = self._subspace.sketch[: self._leading]
-            self._memory.add(rows, block.levels, leading, self._probes)
+            self._memory.add(rows, levels, self._subspace.sketch[: self._leading], self._probes)
+        return watchful and self._survey(block.gaps).clear() > self._clear
 
     def anchor(self, block: Block) -> Restart:
         """Absorb the block, and solve for the pure spectra afresh."""
         self.absorb(block)
-        gaps, memory = block.gaps, self._memory
-        known = gaps.narrowed(self._known)
-        survey = self._subspace.survey(known, gaps, self._directions)
+        gaps, memory, survey = block.gaps, self._memory, self._survey(block.gaps)
         weights = memory.weights(survey.count)
         used = weights > 0
         evidence = Evidence(
@@ -78,28 +81,17 @@ class Past:
             weights=weights[used],
             positions=gaps.narrowed(self._positions),
         )
-        answer = self._solve(evidence, survey, known)
-        restart = restart_from(
-            answer, evidence, survey, gaps, len(known), self._area, self._options
+        start = self._simplex if memory.count > _WARM_AFTER else None
+        about = (gaps, self._known, self._area, self._options)
+        restart, self._held, self._simplex = apart(
+            partial(_solved, evidence, survey, *about, self._held, start)
         )
-        self._probes = restart.tracker.probes
-        self._leading = max(self._options.limit, survey.clear() + _SPARE_DIRECTIONS)
+        self._probes, self._clear = restart.tracker.probes, survey.clear()
+        self._leading = max(self._options.limit, self._clear + _SPARE_DIRECTIONS)
         return self._in_slots(restart)
 
-    def _solve(self, evidence: Evidence, survey: Survey, known: Floats) -> Answer:
-        options = self._options
-        if options.finds_background and (
-            solved := solve_by_bands(evidence, survey, known, options, self._held)
-        ):
-            answer, self._held = solved
-            self._simplex = None
-            return answer
-        start = self._simplex if self._memory.count > _WARM_AFTER else None
-        answer, self._simplex = solve_by_mixtures(
-            evidence, survey, known, options, self._held, start
-        )
-        self._held = len(answer.spectra) - len(known)
-        return answer
+    def _survey(self, gaps: Gaps) -> Survey:
+        return self._subspace.survey(gaps.narrowed(self._known), gaps, self._directions)
 
     def _in_slots(self, restart: Restart) -> Restart:
         """Each new spectrum takes the slot of the earlier one that it most resembles."""
@@ -110,5 +102,28 @@ class Past:
         resembled[newcomers] = known + np.flatnonzero(~was_used[known:])[: newcomers.sum()]
         slots = np.concatenate((np.arange(known), resembled))
         moved = float(metrics.sad(self._last_seen[slots], spectra).max(initial=0.0))
-        self._last_seen[slots] = spectra
+        moved = moved if len(slots) == self._active else 90.0
+        self._last_seen[slots], self._active = spectra, len(slots)
         return replace(restart, slots=slots, moved=moved)
+
+
+def _solved(
+    evidence: Evidence,
+    survey: Survey,
+    gaps: Gaps,
+    known: Floats,
+    area: float,
+    options: Options,
+    held: int,
+    simplex: Floats | None,
+) -> tuple[Restart, int, Floats | None]:
+    """The restart, and the next anchor's number of `held` directions and starting `simplex`."""
+    known = gaps.narrowed(known)
+    if options.finds_background and (
+        solved := solve_by_bands(evidence, survey, known, options, held)
+    ):
+        (answer, held), simplex = solved, None
+    else:
+        answer, simplex = solve_by_mixtures(evidence, survey, known, options, held, simplex)
+        held = len(answer.spectra) - len(known)
+    return restart_from(answer, evidence, survey, gaps, len(known), area, options), held, simplex

@@ -48,8 +48,8 @@ class Tracker:
         weighted_noise = noise * frame.gain**2
         self.amount_covariance = _amount_covariance(seen, unmixing, weighted_noise, options.closure)
         self._noise = noise
-        self._known = known
-        self._iterations = options.iterations or _ITERATIONS
+        self.known = known
+        self.iterations = options.iterations or _ITERATIONS
         self.step: Step | None = None
         free, moments = spectra[known:], moments[known:, known:]
         if not free.any() or not np.trace(moments) > 0:
@@ -76,20 +76,20 @@ class Tracker:
         """The pure spectra's standard errors [k, L], taking the amounts as right."""
         variances = np.zeros(len(self.spectra))
         if self.step:
-            variances[self._known :] = np.maximum(np.diag(self.step.covariance), 0.0)
+            variances[self.known :] = np.maximum(np.diag(self.step.covariance), 0.0)
         return np.sqrt(np.outer(variances, self._noise))
 
     def learn(self, spectrum: Floats, fit: Fit, level: float, effort: Effort) -> None:
         """Learn from a spectrum whose noise is `level` times that of the anchor's rows."""
         if self.step is None:
             return
-        free, amounts, known = self.spectra, fit.amounts, self._known
+        free, amounts, known = self.spectra, fit.amounts, self.known
         if len(fit.multiples):
             spectrum = spectrum - fit.multiples @ self.frame.shapes
         if known:
             spectrum = spectrum - amounts[:known] @ free[:known]
             free, amounts = free[known:], amounts[known:]
-        iterations = self._iterations if effort is _FULL else 0
+        iterations = self.iterations if effort is _FULL else 0
         self.step.update(spectrum, amounts, free, iterations, False, level)
 
 

@@ -6,6 +6,8 @@ featureless wherever only the other compound has a band. For each pair in turn, 
 most probable one under both, and its spread is the doubt about it.
 """
 
+import math
+
 import numpy as np
 from scipy.ndimage import correlate1d, gaussian_filter1d
 
@@ -17,6 +19,9 @@ from osu_daemon.unmixing.anchored._edges import Facets
 # The multiples tried, with both spectra at unit length: finely near zero, and up to 50 degrees.
 _TRIALS = 1.2 * np.sinh(np.linspace(-5, 5, 61)) / np.sinh(5)
 _TRIAL_SPACING = np.gradient(_TRIALS)
+_SQUARED_GAPS = (_TRIALS - _TRIALS[:, None]) ** 2
+# The cost that each starts from: where nothing tells, nothing moves.
+_STILLNESS = np.abs(_TRIALS)
 _SWEEPS, _SETTLED = 5, 0.003
 
 # Bands are compared by their curvature at these multiples of the band width, in windows of six.
@@ -68,7 +73,7 @@ class Purifier:
         band_width: float,
         floored: Floats | None,
     ) -> None:
-        self._gram, self._measured = bands @ bands.T, measured
+        self._gram, self._measured = bands @ bands.T, measured.astype(float)
         self._scores, self._weights = scores, weights
         self._curvatures, self._window_noise = _curvatures(spectra, noise, band_width)
         # A Gaussian of deviation σ averages 2 √π σ channels.
@@ -112,43 +117,42 @@ class Purifier:
         self, turn: Floats, probes: Floats, facets: Facets, i: int, j: int
     ) -> tuple[float, float]:
         """Take the most probable multiple of row j from compound i, in place."""
-        own, other = turn[i], turn[j]
-        ratio = np.sqrt((own @ self._gram @ own) / (other @ self._gram @ other))
-        trials, is_compound = ratio * _TRIALS, j < len(facets.blur)
-        own_noise, other_noise = own**2 @ self._measured, other**2 @ self._measured
-        costs = _PER_WINDOW * _leftover_bands(
-            own @ self._curvatures,
-            other @ self._curvatures,
-            own_noise * self._window_noise,
-            other_noise * self._window_noise,
-            trials,
-            _DIP_WEIGHT * is_compound,
-        )
-        costs += np.abs(_TRIALS)  # where nothing tells, nothing moves
+        pair, is_compound = turn[[i, j]], j < len(facets.blur)
+        sizes = (pair.dot(self._gram) * pair).sum(axis=1).tolist()
+        trials = math.sqrt(sizes[0] / sizes[1]) * _TRIALS
+        noises, costs = (pair * pair).dot(self._measured), _STILLNESS.copy()
+        curvatures, dips = pair.dot(self._curvatures), _DIP_WEIGHT * is_compound
+        _add_leftover_bands(costs, curvatures, noises, self._window_noise, trials, dips)
         if is_compound:
-            costs += self._by_amounts(turn, probes, facets, i, j, trials)
-        heights = np.stack((own, -other)) @ self._heights
-        variances = own_noise * self._height_noise + (self._floor_error * heights[0].max()) ** 2
+            self._add_amounts(costs, pair, probes[[j, i]], facets, i, j, trials)
+        heights = pair.dot(self._heights)
+        variances = noises[0] * self._height_noise + (self._floor_error * heights[0].max()) ** 2
         heights /= np.sqrt(variances + 1e-300)
-        costs += min(1, _INDEPENDENT_CHANNELS / len(variances)) * _below_zero(heights, trials)
+        _add_below_zero(costs, heights, -trials, min(1.0, _INDEPENDENT_CHANNELS / len(variances)))
         best = costs.argmin()
-        turn[i] -= trials[best] * other
+        turn[i] -= trials[best] * pair[1]
         probes[j] += trials[best] * probes[i]
         chances = np.exp(costs[best] - costs) * _TRIAL_SPACING
-        return _TRIALS[best], chances @ (_TRIALS - _TRIALS[best]) ** 2 / chances.sum()
+        return _TRIALS[best], chances.dot(_SQUARED_GAPS[best]) / chances.sum()
 
-    def _by_amounts(
-        self, turn: Floats, probes: Floats, facets: Facets, i: int, j: int, trials: Floats
-    ) -> Floats:
+    def _add_amounts(
+        self,
+        costs: Floats,
+        pair: Floats,
+        probes: Floats,
+        facets: Facets,
+        i: int,
+        j: int,
+        trials: Floats,
+    ) -> None:
         """Taking j out of i's spectrum adds as much of i's amounts to j's."""
-        amounts = probes[[j, i]] @ self._scores.T
-        blur = max(facets.blur[j], _THINNEST_WALL * np.abs(amounts[0]) @ self._weights)
-        walls = _below_zero(amounts / blur, trials)
-        tightest = (turn[i] @ facets.probes[j]) / (turn[j] @ facets.probes[j])
-        density, support = facets.density[j, i], facets.support[j, i]
+        amounts = probes.dot(self._scores.T)
+        amounts /= max(facets.blur[j], _THINNEST_WALL * np.abs(amounts[0]).dot(self._weights))
+        _add_below_zero(costs, amounts, trials, min(1.0, _INDEPENDENT_SPECTRA / len(self._weights)))
+        own, other = pair.dot(facets.probes[j])
+        density, support = facets.density.item(j, i), facets.support.item(j, i)
         firmness = 0.5 + _FIRMNESS * min(density, _DENSEST) * support**3
-        pull = firmness * np.log1p(((trials - tightest) / facets.gaps[j, i]) ** 2)
-        return np.asarray(min(1, _INDEPENDENT_SPECTRA / len(self._weights)) * walls + pull)
+        costs += firmness * np.log1p(((trials - own / other) / facets.gaps[j, i]) ** 2)
 
 
 def _curvatures(spectra: Floats, noise: Floats, band_width: float) -> tuple[Floats, Floats]:
@@ -167,30 +171,28 @@ def _curvatures(spectra: Floats, noise: Floats, band_width: float) -> tuple[Floa
 
 
 @kernel
-def _leftover_bands(
-    own: Floats, other: Floats, own_noise: Floats, other_noise: Floats, trials: Floats, dips: float
-) -> Floats:
-    """Σ over windows of the log energy of `own - trial * other`, above its least there."""
+def _add_leftover_bands(
+    costs: Floats, pair: Floats, noises: Floats, window_noise: Floats, trials: Floats, dips: float
+) -> None:
+    """Σ over windows of the log energy of `pair[0] - trial * pair[1]`, above its least there."""
+    own, other = pair[0], pair[1]
     size, flattest = 2 * _HALF_WINDOW, 0.0
     for value in own:
         flattest += _FLATTEST * value * value / len(own)
-    costs, product, dip_product = (
-        np.empty(len(trials)),
-        np.empty(len(trials)),
-        np.empty(len(trials)),
-    )
+    product, dip_product = np.empty(len(trials)), np.empty(len(trials))
     for t in range(len(trials)):
-        costs[t], product[t], dip_product[t] = 0.0, 1.0, 1.0
-    windows = len(own_noise) - 1
+        product[t] = dip_product[t] = 1.0
+    windows = len(window_noise) - 1
     for window in range(windows):
         energy = cross = own_energy = 0.0
         for i in range(window * _HALF_WINDOW, window * _HALF_WINDOW + size):
             energy += other[i] * other[i] / size
             cross += other[i] * own[i] / size
             own_energy += own[i] * own[i] / size
-        if energy > _ABOVE_NOISE * other_noise[window]:
+        if energy > _ABOVE_NOISE * noises[1] * window_noise[window]:
             multiple = cross / energy
-            sharpness = energy / (abs(own_energy - multiple * cross) + own_noise[window] + flattest)
+            least = abs(own_energy - multiple * cross) + noises[0] * window_noise[window]
+            sharpness = energy / (least + flattest)
             for t in range(len(trials)):
                 excess = sharpness * (multiple - trials[t]) ** 2
                 product[t] *= 1 + excess
@@ -198,24 +200,24 @@ def _leftover_bands(
         # One logarithm serves many windows.
         if window % 16 == 15 or window == windows - 1:
             for t in range(len(trials)):
-                costs[t] += np.log(product[t]) + dips * np.log(dip_product[t])
+                costs[t] += _PER_WINDOW * (np.log(product[t]) + dips * np.log(dip_product[t]))
                 product[t] = dip_product[t] = 1.0
-    return costs
 
 
 @kernel
-def _below_zero(pair: Floats, trials: Floats) -> Floats:
+def _add_below_zero(costs: Floats, pair: Floats, trials: Floats, weight: float) -> None:
     """Σ log(1 + depth²) of `pair[0] + trial * pair[1]`, which are in standard errors."""
     values, changes = pair[0], pair[1]
-    costs, product = np.empty(len(trials)), np.empty(len(trials))
+    product = np.empty(len(trials))
     for t in range(len(trials)):
-        costs[t], product[t] = 0.0, 1.0
+        product[t] = 1.0
     for i in range(len(values)):
         for t in range(len(trials)):
-            depth = min(max(-(values[i] + trials[t] * changes[i]) - _ALLOWANCE, 0.0), 1e3)
+            depth = -(values[i] + trials[t] * changes[i]) - _ALLOWANCE
+            depth = 0.0 if depth < 0 else depth
+            depth = 1e3 if depth > 1e3 else depth
             product[t] *= 1 + depth * depth
-        if i % 32 == 31 or i == len(values) - 1:
+        if i % 48 == 47 or i == len(values) - 1:
             for t in range(len(trials)):
-                costs[t] += np.log(product[t])
+                costs[t] += weight * np.log(product[t])
                 product[t] = 1.0
-    return costs

@@ -9,11 +9,12 @@ are zero. There are as many parts as directions, so that shifts, fringes and spi
 their own and leave the compounds clean.
 """
 
-from collections import deque
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from osu_daemon.unmixing._jit import kernel
 from osu_daemon.unmixing._linear import extremes, norms
@@ -131,17 +132,12 @@ class _Cost:
 
     def derivatives(self, rows: Singles, amounts: Singles) -> tuple[Floats, Floats]:
         """At the last `value`: slope and curvature for adding each of `rows` to each part."""
-        count = len(amounts)
-        slope, curvature = self._of_parts[2] @ rows.T, self._of_parts[3] @ (rows * rows).T
+        of_parts = (self._of_parts[2] @ rows.T, self._of_parts[3] @ (rows * rows).T)
+        of_amounts = of_parts
         if self.for_amounts:
-            # Adding part j to part k takes as much of k's amounts from j's.
-            slope[:, :count] -= self.for_amounts * amounts @ self._of_amounts[2].T
-            curvature[:, :count] += self.for_amounts * (amounts * amounts) @ self._of_amounts[3].T
-        slope[:, :count] += (self.for_amounts - 1) * np.eye(count)
-        curvature[:, :count] += abs(self.for_amounts - 1)
-        if self.for_amounts:
-            np.fill_diagonal(slope, 0.0)
-        return slope.astype(float).ravel(), curvature.astype(float).ravel() + _DAMPING
+            slopes, curvatures = self._of_amounts[2:]
+            of_amounts = (amounts @ slopes.T, (amounts * amounts) @ curvatures.T)
+        return _combined(*of_parts, *of_amounts, float(self.for_amounts))
 
 
 def _workspace(rounding: Floats, weights: Floats) -> tuple[Singles, Singles, Singles, Singles]:
@@ -159,18 +155,20 @@ def _descend(cost: _Cost, parts: Floats, start: Floats) -> tuple[float, Floats, 
     amounts, change = np.ascontiguousarray(start, dtype=np.float32), np.eye(count)
     value = cost.value(rows[:count], amounts)
     slope, curvature = cost.derivatives(rows, amounts)
-    history: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED_STEPS)
-    idle = 0
+    # The latest steps and the changes of slope that they brought, as a ring.
+    steps, bends = np.empty((2, _REMEMBERED_STEPS, len(slope)))
+    unit, idle, remembered = np.eye(count), 0, 0
     for _ in range(_MOST_STEPS):
-        step = _quasi_newton_step(slope, curvature, history)
-        step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+        step = _quasi_newton_step(slope, curvature, steps, bends, remembered)
         for _ in range(8):
             additions = step.reshape(count, -1)
-            shear = np.eye(count) + additions[:, :count]
+            shear = unit + additions[:, :count]
             moved = rows[:count] + additions.astype(np.float32) @ rows
-            undone = np.linalg.inv(shear).T.astype(np.float32) @ amounts
+            factors, _, inverse, _ = dgesv(shear.T, unit)
+            undone = inverse.astype(np.float32) @ amounts if cost.for_amounts else amounts
             reached = cost.value(moved, undone)
-            gain = value - reached + (1 - cost.for_amounts) * np.linalg.slogdet(shear)[1]
+            volume = abs(math.prod(factors.diagonal().tolist())) + 1e-300
+            gain = value - reached + (1 - cost.for_amounts) * math.log(volume)
             if gain > 0:
                 break
             step *= 0.3
@@ -178,28 +176,70 @@ def _descend(cost: _Cost, parts: Floats, start: Floats) -> tuple[float, Floats, 
             break
         rows[:count], amounts, value, change = moved, undone, reached, shear @ change
         earlier, (slope, curvature) = slope, cost.derivatives(rows, amounts)
-        if step @ (slope - earlier) > 1e-12:
-            history.append((step, slope - earlier))
+        if step.dot(bend := slope - earlier) > 1e-12:
+            steps[remembered % len(steps)], bends[remembered % len(steps)] = step, bend
+            remembered += 1
         idle = idle + 1 if gain < _LEAST_GAIN * count else 0
         if idle == 3:
             break
     return value, change, rows[:count].astype(float)
 
 
+@kernel
+def _combined(
+    slope: Singles, curvature: Singles, by_amounts: Singles, bend: Singles, for_amounts: float
+) -> tuple[Floats, Floats]:
+    """The parts' derivatives [r, r + m] with the amounts' [r, r] and the volume's, in a row."""
+    count, width = slope.shape
+    slopes, curvatures = np.empty(count * width), np.empty(count * width)
+    for k in range(count):
+        for j in range(width):
+            rise, bent = float(slope[k, j]), curvature[k, j] + _DAMPING
+            if j < count:
+                # Adding part j to part k takes as much of k's amounts from j's.
+                rise -= for_amounts * by_amounts[k, j]
+                bent += for_amounts * bend[k, j] + abs(for_amounts - 1)
+            if j == k:
+                rise = 0.0 if for_amounts else rise - 1
+            slopes[k * width + j], curvatures[k * width + j] = rise, bent
+    return slopes, curvatures
+
+
+@kernel
 def _quasi_newton_step(
-    slope: Floats, curvature: Floats, history: deque[tuple[Floats, Floats]]
+    slope: Floats, curvature: Floats, steps: Floats, bends: Floats, remembered: int
 ) -> Floats:
-    """Nocedal's two loops over earlier steps and the changes of slope that they brought."""
-    way, shares = -slope, []
-    for step, bend in reversed(history):
-        shares.append(step @ way / (step @ bend))
-        way = way - shares[-1] * bend
-    way = way / curvature
-    for step, bend in list(history)[-1:]:
-        way *= step @ bend / (bend @ (bend / curvature))
-    for (step, bend), share in zip(history, reversed(shares), strict=True):
-        way += (share - bend @ way / (step @ bend)) * step
-    return np.asarray(way)
+    """Nocedal's two loops over the ring, and no longer than the longest step."""
+    size, ring = len(slope), len(steps)
+    oldest = remembered - ring if remembered > ring else 0
+    way, shares, products = np.empty(size), np.empty(ring), np.empty(ring)
+    for i in range(size):
+        way[i] = -slope[i]
+    scale = 1.0
+    for number in range(remembered - 1, oldest - 1, -1):
+        at, along, product, spread = number % ring, 0.0, 0.0, 0.0
+        for i in range(size):
+            along += steps[at, i] * way[i]
+            product += steps[at, i] * bends[at, i]
+            spread += bends[at, i] * bends[at, i] / curvature[i]
+        shares[at], products[at] = along / product, product
+        scale = product / spread if number == remembered - 1 else scale
+        for i in range(size):
+            way[i] -= shares[at] * bends[at, i]
+    for i in range(size):
+        way[i] *= scale / curvature[i]
+    for number in range(oldest, remembered):
+        at, along = number % ring, 0.0
+        for i in range(size):
+            along += bends[at, i] * way[i]
+        for i in range(size):
+            way[i] += (shares[at] - along / products[at]) * steps[at, i]
+    longest = _LONGEST_STEP
+    for i in range(size):
+        longest = abs(way[i]) if abs(way[i]) > longest else longest
+    for i in range(size):
+        way[i] *= _LONGEST_STEP / longest
+    return way
 
 
 @kernel

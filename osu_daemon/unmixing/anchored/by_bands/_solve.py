@@ -57,7 +57,8 @@ _VARIATION_DOUBT = 0.3
 _FLOOR_DOUBT = 0.04
 # With closure, the smallest simplex knows one thing more than the bands do. So it is the sharper,
 # given at least so many spectra that hold nothing but compounds and reach every facet this densely.
-_FOR_SIMPLEX, _REACHED = 300, 0.2
+# An even spread of mixtures gives 0.15 or more, and one that shuns the facets under 0.03.
+_FOR_SIMPLEX, _REACHED = 300, 0.1
 
 
 def directions_wanted(components: int) -> int:

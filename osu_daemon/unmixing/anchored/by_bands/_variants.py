@@ -41,6 +41,7 @@ _INSEPARABLE = 0.99
 # A part is no variant if, in the spectra at this quantile of their ratio from either end, this
 # share of the detail lies in bands that are so many times weaker at the other end.
 _EXTREME, _OWN_BANDS, _LACKS = 0.01, 0.03, 4.0
+_PAIRS = np.triu_indices(4)
 
 
 class Likeness:
@@ -92,14 +93,17 @@ class Likeness:
         host, own = np.tensordot(sizes, self._details[members], 1), self._details[part]
         amounts = np.stack((self._amounts[:, part], self._amounts[:, members] @ areas))
         correlation = self._correlation(amounts)
-        apart = self._apart(np.maximum(amounts, 0.0))
         decades = np.log10(norms(sizes @ self._parts[members]) / (self.strengths[part] + 1e-300))
         explained = _explained_locally(own[0], host, round(_STRETCH * self.band_width))
-        certain = correlation > _INSEPARABLE or min(explained, _as_one(own, host)) > _SAME_BANDS
-        unlike = explained < _LEAST_EXPLAINED and decades < 1
-        unlike |= correlation < _INDEPENDENT and self._own_bands(part, members) > _OWN_SHARE
-        if not certain and (unlike or self._each_has_bands(part, members)):
+        same_bands = explained > _SAME_BANDS and _as_one(own, host) > _SAME_BANDS
+        certain = correlation > _INSEPARABLE or same_bands
+        if not certain and (
+            (explained < _LEAST_EXPLAINED and decades < 1)
+            or (correlation < _INDEPENDENT and self._own_bands(part, members) > _OWN_SHARE)
+            or self._each_has_bands(part, members)
+        ):
             return -np.inf
+        apart = self._apart(np.maximum(amounts, 0.0))
         certain |= explained > _COPY and self._correlation(amounts / self._totals) > _TOGETHER
         weakness = _FOR_WEAKNESS * np.clip(decades, 0.0, _MOST_DECADES)
         leftovers = _FOR_CROWDING * crowding * np.clip(decades, 0.0, 1.0)
@@ -156,15 +160,14 @@ class Likeness:
 
 def _explained_locally(detail: Floats, host: Floats, stretch: int) -> float:
     """The share of `detail` [L] that the `host`'s detail and derivatives [3, L] explain."""
-
-    def nearby(values: Floats) -> Floats:
-        return np.asarray(uniform_filter1d(uniform_filter1d(values, stretch), stretch))
-
     every = max(stretch // 4, 1)
-    grams = nearby(host[:, None] * host).T[::every] + _FAINT * np.mean(host[0] ** 2) * np.eye(3)
-    targets = nearby(host * detail).T[::every]
-    explained = np.sum(np.linalg.solve(grams, targets[..., None])[..., 0] * targets)
-    return float(explained / (nearby(detail**2)[::every].sum() + 1e-300))
+    rows = np.vstack((host, detail))
+    products = rows[_PAIRS[0]] * rows[_PAIRS[1]]
+    nearby = uniform_filter1d(uniform_filter1d(products, stretch), stretch)[:, ::every]
+    grams = np.empty((nearby.shape[1], 4, 4))
+    grams[:, _PAIRS[0], _PAIRS[1]] = grams[:, _PAIRS[1], _PAIRS[0]] = nearby.T
+    of_host, targets = grams[:, :3, :3] + _FAINT * products[0].mean() * np.eye(3), grams[:, :3, 3:]
+    return float(np.sum(np.linalg.solve(of_host, targets) * targets) / (nearby[-1].sum() + 1e-300))
 
 
 def _as_one(own: Floats, host: Floats) -> float:

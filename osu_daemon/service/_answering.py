@@ -1,0 +1,181 @@
+"""How a run's spectra get their live answers: singly, in batches, or ahead of the model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from osu_daemon.journal._records import Accepted, Answer, intensities
+from osu_daemon.journal._run_store import RunStore
+from osu_daemon.service._budget import Budget, Latencies
+from osu_daemon.service._ledger import Ledger
+from osu_daemon.service._solver import Answers, Solver
+from osu_daemon.service._surroundings import Surroundings
+from osu_daemon.unmixing._types import Effort, Result, Results
+from osu_daemon.wire._blocks import ConcentrationsBlock, positions_of
+from osu_daemon.wire._messages import Concentrations
+
+_EFFORT_FLAGS = {
+    Effort.FULL: (),
+    Effort.REDUCED: ("reduced_iterations",),
+    Effort.NONE: ("update_skipped",),
+}
+# While an anchor is late, spectra are answered ahead of the model, by at most this many.
+_FURTHEST_AHEAD = 5000
+# So many spectra in so few seconds are a recording, better answered by an up-to-date model.
+_BURST, _BURST_SECONDS = 500, 0.1
+# Fewer waiting spectra than this are answered sooner one by one.
+_SMALLEST_BATCH = 4
+
+Published = Concentrations | ConcentrationsBlock
+
+
+class Answering:
+    """
+    Attributes:
+        last: The spectrum that the model or an answer has last dealt with.
+        catch_up_to: Spectra before this place came before a restart, and have no budget.
+    """
+
+    def __init__(self, around: Surroundings, ledger: Ledger, store: RunStore) -> None:
+        self.run_name = ""
+        self.latencies = Latencies()
+        self.last: Accepted | None = None
+        self.catch_up_to = ledger.accepted
+        self._around, self._clock, self._ledger, self._store = around, around.clock, ledger, store
+        self._budget = Budget(around.settings.latency_budget_ms / 1000, around.settings.degrade)
+
+    def step(self, solver: Solver, most: int, ended: bool) -> Iterator[Published]:
+        """Work on up to `most` of the spectra that the solver has not had."""
+        ledger, spool, place = self._ledger, self._store.spool, solver.place
+        if not ended and self.goes_ahead(solver):
+            yield self._ahead(solver, min(ledger.accepted, ledger.answered + most))
+        elif not solver.ready_for(spectrum := spool.get(place)):
+            return
+        elif not solver.pipeline.ready or ledger.answered <= place < self.catch_up_to:
+            yield from self.late(solver.measure(spectrum))
+            solver.pipeline.learn()
+        elif place < ledger.answered:
+            solver.advance(spool, min(ledger.answered, place + most))
+            self.last = spool.get(ledger.answered - 1)
+        elif min(most, ledger.accepted - place) < _SMALLEST_BATCH:
+            yield from self._one(solver, spectrum)
+        else:
+            yield self._many(solver, min(ledger.accepted, place + most))
+
+    def goes_ahead(self, solver: Solver) -> bool:
+        """Whether there is a spectrum to answer before the model has come to it.
+
+        The model still takes every spectrum in its turn, so it ends as if nothing had been late.
+        """
+        answered, accepted, place = self._ledger.answered, self._ledger.accepted, solver.place
+        if answered == accepted or not (place < answered or solver.waiting):
+            return False
+        if not (self._around.settings.degrade and solver.pipeline.ready):
+            return False
+        if place < self.catch_up_to or answered - place >= _FURTHEST_AHEAD:
+            return False
+        if accepted - answered < _BURST:
+            return True
+        first, last = (self._store.spool.get(at) for at in (answered, answered + _BURST - 1))
+        return last.received_at - first.received_at > _BURST_SECONDS
+
+    def late(self, answers: Answers) -> Iterator[Concentrations]:
+        """These waited for the warm-up or a restart, which is not held against the budget."""
+        for spectrum, result in answers:
+            if spectrum.place >= self._ledger.answered:
+                flags = ("recovered",) if spectrum.place < self.catch_up_to else ()
+                yield self._answer(spectrum, result, self._clock() - spectrum.received_at, flags)
+            self.last = spectrum
+
+    def _one(self, solver: Solver, spectrum: Accepted) -> Iterator[Concentrations]:
+        started = self._clock()
+        queued = solver.place + 1 < self._ledger.accepted
+        effort = self._budget.choose(started, started - spectrum.received_at, queued)
+        ((_, result),) = solver.measure(spectrum, effort)
+        yield self._answer(spectrum, result, self._timed(spectrum), self._cuts(effort, 1))
+        solver.pipeline.learn()
+        self._budget.spent(effort, self._clock() - started)
+
+    def _ahead(self, solver: Solver, until: int) -> Published:
+        spectra = solver.batch(self._store.spool, self._ledger.answered, until)
+        if len(spectra) < _SMALLEST_BATCH:
+            result = solver.pipeline.preview(spectra[0].intensity)
+            return self._answer(spectra[0], result, self._timed(spectra[0]), ())
+        return self._answer_many(spectra, solver.pipeline.preview_many(intensities(spectra)), ())
+
+    def _many(self, solver: Solver, until: int) -> ConcentrationsBlock:
+        started, spectra = self._clock(), solver.batch(self._store.spool, solver.place, until)
+        effort = self._budget.choose(started, started - spectra[0].received_at, True, len(spectra))
+        results = solver.take_many(spectra, effort)
+        self._budget.spent(effort, (self._clock() - started) / len(results))
+        return self._answer_many(spectra, results, self._cuts(effort, len(results)))
+
+    def _answer_many(
+        self, spectra: list[Accepted], results: Results, cuts: tuple[str, ...]
+    ) -> ConcentrationsBlock:
+        count, columns, ledger = len(results), results.columns(), self._ledger
+        places, seqs, _, times, positions, received = zip(*spectra[:count], strict=True)
+        latencies = self._clock() - np.array(received)
+        self.latencies.add_many(latencies)
+        ledger.over_budget += int((latencies > self._budget.seconds).sum())
+        ledger.answer(count, (flag for flags in results.flags for flag in flags))
+        self.last = spectra[count - 1]
+        block = ConcentrationsBlock.model_construct(
+            run=self.run_name,
+            seq=list(seqs),
+            index=places[0],
+            values=columns["concentrations"],
+            errors=None if np.isnan(columns["errors"][0, 0]) else columns["errors"],
+            scale=columns["scale"],
+            background=columns["background"],
+            residual=columns["residual"],
+            latency_ms=1000 * latencies,
+            flags=[[*flags, *cuts] for flags in results.flags],
+            time=np.array(times),
+            position=positions_of(positions),
+        )
+        stored = (block.values, block.scale, block.residual, block.latency_ms)
+        self._store.add_answers(map(Answer, places, *(one.tolist() for one in stored), block.flags))
+        return block
+
+    def _cuts(self, effort: Effort, count: int) -> tuple[str, ...]:
+        """Take note of spectra that got this effort, and give their flags."""
+        if flags := _EFFORT_FLAGS[effort]:
+            self._ledger.degraded += count
+            self._ledger.owed += count
+            self._around.warnings.warn(
+                "overloaded",
+                "model updates are cut to hold the latency budget; "
+                "slow the stream, raise --latency-budget-ms, or use --no-degrade",
+            )
+        return flags
+
+    def _timed(self, spectrum: Accepted) -> float:
+        """The latency of a spectrum that is answered now. It is held against the budget."""
+        latency = self._clock() - spectrum.received_at
+        self.latencies.add(latency)
+        self._ledger.over_budget += int(latency > self._budget.seconds)
+        return latency
+
+    def _answer(
+        self, spectrum: Accepted, result: Result, latency: float, flags: tuple[str, ...]
+    ) -> Concentrations:
+        self._ledger.answer(1, result.flags)
+        self.last = spectrum
+        message = Concentrations(
+            run=self.run_name,
+            seq=spectrum.seq,
+            index=spectrum.place,
+            values=result.concentrations.tolist(),
+            errors=None if result.errors is None else result.errors.tolist(),
+            scale=result.scale,
+            background=result.background,
+            residual=result.residual,
+            latency_ms=1000 * latency,
+            flags=[*result.flags, *flags],
+            time=spectrum.time,
+            position=spectrum.position,
+        )
+        figures = (message.scale, message.residual, message.latency_ms)
+        self._store.add_answers([Answer(spectrum.place, message.values, *figures, message.flags)])
+        return message

@@ -1,0 +1,23 @@
+"""Starting the daemon. Its two processes load the mathematics side by side."""
+
+from contextlib import closing
+
+from osu_daemon._settings import Settings
+from osu_daemon.service._logging import log
+from osu_daemon.service.host._anchor_process import AnchorProcess
+from osu_daemon.service.host._signals import StopSignal
+
+
+def serve(settings: Settings, stop: StopSignal) -> None:
+    """Run until `stop` is requested."""
+    with closing(AnchorProcess(_complain)) as worker:
+        from osu_daemon.service.host import _socket_loop
+        from osu_daemon.unmixing.anchored._job import working_apart
+
+        with working_apart(worker):
+            _socket_loop.serve(settings, stop)
+
+
+def _complain(cause: str) -> None:
+    advice = "results stay the same, but may come later until the daemon is restarted"
+    log.warning("no process for anchors", cause=f"{cause}; {advice}")
