@@ -1,6 +1,7 @@
 """What each part of `anchored` is worth, and how often its error bars hold the truth."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 from unittest.mock import patch
 
@@ -9,23 +10,33 @@ import numpy as np
 from benchmarks import tables
 from benchmarks.methods import ours
 from osu_daemon import Unmixer
+from osu_daemon.pipeline._pipeline import Pipeline
 from osu_daemon.unmixing import metrics
-from osu_daemon.unmixing.anchored._model import AnchoredModel
+from osu_daemon.unmixing.anchored._schedule import Job, Schedule
 from osu_daemon.unmixing.anchored._tracker import Tracker
 from osu_sim._scenes import Scene, generate
 
 _SCENES = {"sd2": 0.0, "powder": 0.01, "reaction": 0.0}
 
 
-def _filter_only(model: AnchoredModel, spectrum: Any, fit: Any, _: bool, effort: Any) -> None:
-    model._now.tracker.learn(spectrum, fit, max(fit.level, model._now.level), effort)
+def _never(_: Schedule) -> tuple[int, Job]:
+    return 2**62, Job.ANCHOR
+
+
+@contextmanager
+def _without_filter() -> Iterator[None]:
+    with (
+        patch.object(Pipeline, "_open_lane", lambda _: None),
+        patch.object(Tracker, "learn", lambda *_: None),
+    ):
+        yield
 
 
 def ablation(seeds: int) -> None:
     variants: dict[str, tuple[Any, dict[str, Any]]] = {
         "anchored": (nullcontext(), {}),
-        "no anchors after the first": (patch.object(AnchoredModel, "learn", _filter_only), {}),
-        "no filter between anchors": (patch.object(Tracker, "learn", lambda *_: None), {}),
+        "no anchors after the first": (patch.object(Schedule, "_next", _never), {}),
+        "no filter between anchors": (_without_filter(), {}),
         "no despiking": (nullcontext(), {"despike": False}),
     }
     scenes = [[generate(n, seed, spikes=s) for seed in range(seeds)] for n, s in _SCENES.items()]

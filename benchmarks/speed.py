@@ -76,20 +76,22 @@ def scaling() -> None:
 
 
 def startup() -> None:
-    def until_ready(cache: str) -> None:
+    def serve(cache: str) -> float:
+        started = time.perf_counter()
         with daemon(environment={"NUMBA_CACHE_DIR": cache}):
-            readies.append(time.perf_counter())
+            return time.perf_counter() - started
 
-    with TemporaryDirectory() as cache:
-        starts: list[float] = []
-        readies: list[float] = []
-        for _ in range(2):
-            starts.append(time.perf_counter())
-            until_ready(cache)
-    command = [sys.executable, "-m", "osu_daemon", "--help"]
-    helps = _each(
-        lambda _: subprocess.run(command, stdout=subprocess.DEVNULL, env=os.environ), range(5)
-    )
-    cold, warm = np.subtract(readies, starts)
-    header = ["`osu serve`, first ever", "`osu serve`, later", "`osu --help`"]
-    tables.show("Seconds to start", header, [[cold, warm, np.median(helps) / 1e6]])
+    def osu(cache: str, *arguments: str) -> float:
+        command, started = [sys.executable, "-m", "osu_daemon", *arguments], time.perf_counter()
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run(command, capture_output=True, env=environment, check=True)
+        return time.perf_counter() - started
+
+    with TemporaryDirectory() as one, TemporaryDirectory() as other:
+        np.save(file := f"{other}/spectra.npy", made_up_spectra(100))
+        rows = [
+            ["`osu serve`, until it is ready", serve(one), serve(one)],
+            ["`osu unmix` on 100 spectra", *(osu(other, "unmix", file) for _ in range(2))],
+            ["`osu --help`", *(osu(other, "--help") for _ in range(2))],
+        ]
+    tables.show("Seconds to start", ["", "first ever", "later"], rows)

@@ -1,6 +1,7 @@
 """The daemon between a bare instrument and a bare subscriber, beside a bare relay."""
 
 import multiprocessing
+import shutil
 import socket
 import time
 from collections.abc import Callable, Iterator
@@ -25,6 +26,9 @@ _ROUNDS = 3
 _PROCESSES = multiprocessing.get_context("spawn")
 _TIMED = 6000
 _LATENCY_HEADER = ["", "median ms", "p99 ms", "slowest ms", "% over 5 ms"]
+_LATENCY_HEADER += ["waited for the first model", "the others' p99 ms", "their % over 5 ms"]
+_OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+_OFFLINE += ["--disable-background-networking", "--disable-component-update"]
 
 Middle = AbstractContextManager[dict[str, str]]
 
@@ -96,6 +100,20 @@ def _unmixed(*arguments: str) -> Iterator[dict[str, str]]:
         yield process.endpoints
 
 
+@contextmanager
+def _watched(chromium: str) -> Iterator[dict[str, str]]:
+    """With the page open in a browser on the same computer."""
+    from playwright.sync_api import sync_playwright
+
+    with _unmixed("-k", "5") as places, sync_playwright() as playwright:
+        where = ("--endpoint", places["output"], "--control", places["control"])
+        with OsuProcess("view", "--port", "0", "--no-browser", *where) as view:
+            page = playwright.chromium.launch(executable_path=chromium, args=_OFFLINE).new_page()
+            page.goto(view.endpoints["url"])
+            page.wait_for_function("window.Bokeh?.documents[0]?.is_idle")
+            yield places
+
+
 def _instrument(endpoint: str, count: int, rate: float, shape: Shape, results: Any) -> None:
     spectra = made_up_spectra(min(count, 20_000), shape.compounds, shape.channels).astype("<f4")
     if shape.block:
@@ -141,10 +159,13 @@ def _pass_through(middle: Middle, count: int, rate: float, shape: Shape) -> tupl
 
 
 def _latency(middle: Middle, shape: Shape, rate: float = 1000) -> list[float]:
-    """The median, p99 and slowest in ms, and the percentage over 5 ms, after the warm-up."""
+    """The columns of `_LATENCY_HEADER`, after the warm-up."""
     sent, arrived = _pass_through(middle, shape.warmup + _TIMED, rate, shape)
     latencies = 1000 * (arrived - sent)[shape.warmup :]
-    return [*np.percentile(latencies, [50, 99, 100]), 100 * float(np.mean(latencies > 5))]
+    waited = sent[shape.warmup :] < arrived[shape.warmup - 1]
+    whole = [*np.percentile(latencies, [50, 99, 100]), 100 * np.mean(latencies > 5)]
+    others = latencies[~waited]
+    return [*whole, waited.sum(), np.percentile(others, 99), 100 * np.mean(others > 5)]
 
 
 def _rate(middle: Middle, shape: Shape) -> float:
@@ -158,18 +179,23 @@ def latency() -> None:
         "daemon": lambda: _latency(_unmixed("-k", "5"), Shape()),
         "no K given": lambda: _latency(_unmixed(), Shape()),
     }
-    rounds = [[case() for case in cases.values()] for _ in range(_ROUNDS)]
-    rows = [[name, *row] for name, row in zip(cases, np.median(rounds, axis=0), strict=True)]
-    tables.show("Instrument to subscriber at 1000/s, L = 1024, K = 5", _LATENCY_HEADER, rows)
+    _show_latencies("Instrument to subscriber at 1000/s, L = 1024, K = 5", cases)
 
 
 def slowest() -> None:
-    many, long = Shape(compounds=16), Shape(channels=4096)
-    rows = [
-        ["16 compounds", *_latency(_unmixed("-k", "16", "--no-degrade"), many)],
-        ["L = 4096", *_latency(_unmixed("-k", "5"), long)],
-    ]
-    tables.show("The same in harder cases", _LATENCY_HEADER, rows)
+    cases: dict[str, Callable[[], list[float]]] = {
+        "K = 16, with 16 compounds": lambda: _latency(_unmixed("-k", "16"), Shape(compounds=16)),
+        "L = 4096": lambda: _latency(_unmixed("-k", "5"), Shape(channels=4096)),
+    }
+    if chromium := shutil.which("chromium") or shutil.which("chromium-browser"):
+        cases["the page open"] = lambda: _latency(_watched(chromium), Shape())
+    _show_latencies("The same in harder cases", cases)
+
+
+def _show_latencies(title: str, cases: dict[str, Callable[[], list[float]]]) -> None:
+    rounds = [[case() for case in cases.values()] for _ in range(_ROUNDS)]
+    rows = [[name, *row] for name, row in zip(cases, np.median(rounds, axis=0), strict=True)]
+    tables.show(title, _LATENCY_HEADER, rows)
 
 
 def rate() -> None:
@@ -198,16 +224,21 @@ def memory() -> None:
                 publisher.wait()
                 time.sleep(0.01)
             if count % 100_000 == 0:
-                watched = psutil.Process(process.process.pid)
-                rows.append(watched.memory_info().rss / 1e6)
-                times.append(10 * sum(watched.cpu_times()[:2]))
-    header = [
-        "at 100,000 spectra",
-        "at 1,000,000",
-        "most seen",
-        "growth",
-        "CPU µs a spectrum, early",
-        "late",
+                watched = [one := psutil.Process(process.process.pid), *one.children()]
+                rows.append([one.memory_info().rss / 1e6, _megabytes(watched)])
+                times.append(10 * sum(sum(each.cpu_times()[:2]) for each in watched))
+    table = [
+        [name, sizes[0], sizes[-1], max(sizes), f"{sizes[-1] / sizes[0] - 1:.1%}"]
+        for name, sizes in zip(
+            ("the daemon", "with its anchors' process"), np.transpose(rows), strict=True
+        )
     ]
-    row = [rows[0], rows[-1], max(rows), f"{rows[-1] / rows[0] - 1:.1%}", *np.diff(times)[[0, -1]]]
-    tables.show("The daemon's resident MB at L = 1024, K = 5", header, [row])
+    header = ["", "at 100,000 spectra", "at 1,000,000", "most seen", "growth"]
+    tables.show("Resident MB at L = 1024, K = 5", header, table)
+    tables.show("CPU µs a spectrum, of both", ["early", "late"], [list(np.diff(times)[[0, -1]])])
+
+
+def _megabytes(processes: list[psutil.Process]) -> float:
+    """The libraries that they share are counted once."""
+    first, *others = (process.memory_full_info() for process in processes)
+    return float(first.rss + sum(other.uss for other in others)) / 1e6

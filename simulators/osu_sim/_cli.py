@@ -73,8 +73,8 @@ def generate(
     check_target(out, force, [".npz"])
     made = _scenes.generate(scene, seed, count, spikes, fluorescence, trouble or ())
     write(out, made.arrays(), force)
-    flags = f"-k {len(made.reference)}{' --closure' if made.closure else ''}"
-    print(f"Wrote {len(made.scale)} spectra to {out}. Unmix them with {flags}")
+    closure = " They are of one brightness, so --closure suits them." if made.closure else ""
+    print(f"Wrote {len(made.scale)} spectra of {len(made.reference)} compounds to {out}.{closure}")
 
 
 @app.command()
