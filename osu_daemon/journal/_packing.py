@@ -3,7 +3,6 @@
 import math
 import zlib
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import msgpack
@@ -26,8 +25,8 @@ _SAMPLE = 4096
 _MOST_VALUES = 2**28
 
 
-def pack(value: Any, deflate: bool = True) -> bytes:
-    data = _dumps(value, deflate)
+def pack(value: Any) -> bytes:
+    data = _dumps(value)
     return data + zlib.crc32(data).to_bytes(4, "little")
 
 
@@ -54,10 +53,9 @@ def pieces_of(bundle: Bundle) -> Iterator[Piece]:
     yield Piece(CONTENTS, 0, pack([values, lengths]))
 
 
-def _dumps(value: Any, deflate: bool = True) -> bytes:
+def _dumps(value: Any) -> bytes:
     # A file's name, and so a spectrum's, may hold lone surrogates.
-    packed = partial(_packed, deflate=deflate)
-    return bytes(msgpack.packb(value, default=packed, unicode_errors="surrogatepass"))
+    return bytes(msgpack.packb(value, default=_packed, unicode_errors="surrogatepass"))
 
 
 def _loads(data: bytes | memoryview) -> Any:
@@ -66,7 +64,7 @@ def _loads(data: bytes | memoryview) -> Any:
     )
 
 
-def _packed(value: Any, deflate: bool) -> Any:
+def _packed(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufcU":
@@ -80,7 +78,7 @@ def _packed(value: Any, deflate: bool) -> Any:
     # that makes runs of exponents, of high bytes, and of the zeros of an unused component.
     columns = np.ascontiguousarray(narrow.T).reshape(-1)
     planes = np.ascontiguousarray(columns.view(np.uint8).reshape(-1, narrow.itemsize).T)
-    noisy = np.array([not deflate or _is_noise(plane) for plane in planes])
+    noisy = np.array([_is_noise(plane) for plane in planes])
     deflater = zlib.compressobj(strategy=zlib.Z_RLE)
     deflated = deflater.compress(planes[~noisy].tobytes()) + deflater.flush()
     about = [value.dtype.str, narrow.dtype.str, value.shape, noisy.tolist()]

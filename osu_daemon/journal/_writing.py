@@ -39,8 +39,6 @@ from osu_daemon.journal._space import Space
 _FULL_BLOCK_BYTES, _FULL_BLOCK_ROWS = 2**16, 512
 # That is not worth the time for a commit that brings this many intensities.
 _LARGE_COMMIT = 2**15
-# With this many, the journal is falling behind, and compressing them is not worth it either.
-_HUGE_COMMIT = 2**19
 # A checkpoint is kept only if it is under this size, plus this share of the stored spectra's.
 # A run that is too short for that is quickly rebuilt.
 _CHECKPOINT_BYTES, _CHECKPOINT_SHARE = 2**20, 0.05
@@ -67,7 +65,7 @@ class JournalWriter:
 
     def __init__(self, path: Path, epoch: float = 0.0) -> None:
         self._path, self._epoch = path, epoch
-        self._brought = 0
+        self._merging = True
         with explained(path):
             self._db = connect(path, write=True)
             self._space = Space(self._db, path)
@@ -128,7 +126,7 @@ class JournalWriter:
         )
         for setup in changes.setups:
             self._write_setup(run, setup)
-        self._brought = sum(len(one.numbers) for one in changes.spectra)
+        self._merging = sum(len(one.numbers) for one in changes.spectra) < _LARGE_COMMIT
         if changes.spectra:
             self._write_spectra(run, changes.spectra)
         self._write_answers(run, changes.answers)
@@ -181,14 +179,12 @@ class JournalWriter:
             "AND first + count = ?3 AND count < ?4 AND length(data) < ?5"
         )
         wanted = (run, series, first, _FULL_BLOCK_ROWS, _FULL_BLOCK_BYTES)
-        merges = self._brought < _LARGE_COMMIT
-        for start, data in self._db.execute(query, wanted).fetchall() if merges else ():
+        for start, data in self._db.execute(query, wanted).fetchall() if self._merging else ():
             with suppress(ValueError):  # a block of another width, or a damaged one, stays as it is
                 last = unpack(data)
                 block = {key: np.concatenate((last[key], block[key])) for key in block}
                 first = start
-        deflate = series != Series.INTENSITIES or self._brought < _HUGE_COMMIT
-        self._put("blocks", run, series, first, len(block["values"]), pack(block, deflate))
+        self._put("blocks", run, series, first, len(block["values"]), pack(block))
 
     def _write_result(self, record: RunRecord, pieces: list[Piece]) -> None:
         """The result before it stays, so that solving again can be undone. Older ones go."""

@@ -64,13 +64,11 @@ class Stage:
 
 
 def with_positions(recording: Recording, file: Path, columns: int | None) -> Recording:
-    """A map without positions is taken line by line, by `columns` or an .npz file's `shape`."""
+    """A map without positions is taken line by line, with so many `columns`."""
     count = len(recording.spectra)
     if columns is None:
         if recording.positions is not None:
             return recording
-        columns = _columns_in(file, count)
-    if columns is None:
         raise CommandError(f"{file} has no positions; give the points in a line with --columns")
     if count % columns:
         raise CommandError(f"{count} spectra do not make whole lines of {columns}; see --columns")
@@ -110,12 +108,3 @@ def summary(scanner: Scanner) -> str:
     if raster:
         lines.append(f"Travel: {scanner.travel:.6g}, {scanner.travel / raster:.2f} of a raster's")
     return "\n".join(lines)
-
-
-def _columns_in(file: Path, count: int) -> int | None:
-    try:
-        with np.load(file) as arrays:
-            rows, columns = map(int, arrays["shape"])
-    except (OSError, ValueError, KeyError, TypeError, EOFError, OverflowError):
-        return None
-    return columns if columns > 0 and rows * columns == count else None

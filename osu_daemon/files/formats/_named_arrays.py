@@ -53,6 +53,8 @@ def from_arrays(found: Variables, hints: Hints) -> Recording:
         first_only = axis is not None and spectra.shape[0] == len(axis) != spectra.shape[-1]
         if hints.layout == "columns" or (not hints.layout and first_only):
             spectra = np.moveaxis(spectra, 0, -1)
+    if spectra.ndim == 2 and "shape" in beside and "positions" not in beside:
+        spectra = _as_map(spectra, found[beside["shape"]])
     unit = _text(found, beside.get("axis_unit"))
     # In a result, `names` are the components'.
     keys = ["spectrum_names"] + ["names", "reference_names"] * ("pure_spectra" not in beside)
@@ -65,6 +67,15 @@ def from_arrays(found: Variables, hints: Hints) -> Recording:
         times=_numbers(found, beside["times"]) if "times" in beside else None,
         names=_text(found, labels),
     )
+
+
+def _as_map(spectra: Floats, shape: Variable) -> Floats:
+    """[rows, columns, L], if `shape` holds the lines and columns of so many spectra."""
+    if not shape.numeric or math.prod(shape.shape) != 2:
+        return spectra
+    rows, columns = shape.load().real.ravel().tolist()
+    fits = rows * columns == len(spectra) and rows > 0 and rows % 1 == columns % 1 == 0
+    return spectra.reshape(int(rows), int(columns), -1) if fits else spectra
 
 
 def _split_off_axis(array: Floats, layout: Layout | None) -> tuple[Floats, Floats | None]:

@@ -23,6 +23,13 @@ def test_a_cube_is_scanned_row_by_row(tmp_path):
     assert read(tmp_path / "a.npz").positions[:4].tolist() == [[0, 0], [1, 0], [2, 0], [0, 1]]
 
 
+@pytest.mark.parametrize("shape", [(2, 3), (2.0, 3.0), (6, 4), (-2, -3), (1.5, 4), ("a", "b")])
+def test_a_shape_that_fits_the_spectra_makes_them_a_map(tmp_path, shape):
+    np.savez(tmp_path / "a.npz", spectra=CUBE.reshape(6, 4), axis=[1, 2, 3, 4], shape=shape)
+    positions = read(tmp_path / "a.npz").positions
+    assert (positions[3].tolist() == [0, 1]) if shape == (2, 3) else positions is None
+
+
 def test_npz_with_everything(tmp_path):
     parts = {"axis": [9, 7, 5, 3], "positions": np.ones((3, 2)), "times": [0, 1, 2]}
     np.savez_compressed(tmp_path / "a.npz", spectra=CUBE[0], axis_unit="nm", notes=[{}], **parts)
