@@ -6,7 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from osu_daemon.scanning._filled_result import grid_under
+
 Floats = NDArray[np.float64]
+
+# A point further than this share of a step from a grid point is not on the grid.
+_OFF_GRID = 0.24
+_LATEST = 2000
 
 
 @dataclass(frozen=True)
@@ -19,9 +25,26 @@ class Lattice:
     def coordinates(self, points: Floats) -> Floats:
         return np.asarray((points - self.origin) @ np.linalg.inv(self.basis))
 
+    def holds(self, points: Floats) -> bool:
+        """Whether the latest points all lie on it."""
+        places = self.coordinates(points[-_LATEST:])
+        return bool(np.abs(places - np.round(places)).max() < _OFF_GRID)
+
 
 def find_lattice(points: Floats) -> Lattice:
     """For [n, 2] points that are not all the same. If they form no grid, square bins."""
+    lattice = _by_neighbours(points)
+    if lattice.holds(points):
+        return lattice
+    # A guided scan measures few neighbouring points, so its usual step is not the grid's.
+    grid = grid_under(np.vstack((points[:: len(points) // _LATEST + 1], points[-_LATEST:])))
+    if grid is None or min(grid.shape) < 2:
+        return lattice
+    steps = [np.diff(lines).mean() for lines in (grid.xs, grid.ys)]
+    return Lattice(np.array([grid.xs[0], grid.ys[0]]), np.diag(steps))
+
+
+def _by_neighbours(points: Floats) -> Lattice:
     rng = np.random.default_rng(0)
     # Consecutive points give the steps, and scattered ones the precision.
     sample = np.unique(np.vstack((points[:600], rng.choice(points, 600), points[-1:])), axis=0)

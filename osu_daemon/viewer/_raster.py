@@ -15,6 +15,8 @@ _ROTATED_SIDE = 400
 _MOST_GAPS = 0.1
 # Filling more cells than this would hold up the page.
 _MOST_FILLED = 512**2
+# The lattice is found again when the count has grown so, or sooner if points lie off it.
+_OUTGROWN, _OUTGROWN_OFF_GRID = 1.2, 1.02
 
 
 @dataclass(frozen=True)
@@ -99,10 +101,11 @@ class Mapper:
         depth = spreads[2] > 0 and spreads[:2].min() < 0.01 * spreads[2]
         plane = (int(spreads[:2].argmax()), 2) if depth else (0, 1)
         points = points[:, plane]
+        growth = len(rows) / max(self._fitted_on[0], 1)
         if (
             self._lattice is None
             or self._fitted_on[1] != plane
-            or len(rows) > 1.2 * self._fitted_on[0]
+            or growth > (_OUTGROWN if self._lattice.holds(points) else _OUTGROWN_OFF_GRID)
         ):
             self._lattice, self._fitted_on = find_lattice(points), (len(rows), plane)
         return _draw(self._lattice, points, rows, ("xyz"[plane[0]], "xyz"[plane[1]]))

@@ -3,11 +3,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from osu_daemon import Status
+from osu_daemon.scanning._plan import Plan
 from osu_daemon.viewer import _results
 from osu_daemon.viewer._geometry import geometry
 from osu_daemon.viewer._health import health
 from osu_daemon.viewer._raster import Mapper
 from osu_daemon.viewer._series import thinned
+from osu_sim import _maps
+from tests.scanning.test_planner import scanned, square
 from tests.service.bench import Bench
 
 
@@ -41,6 +44,18 @@ def test_any_order_lands_in_place(order, jitter):
     for count in range(2, len(rows), 37):
         mapper.raster(positions[:count])
     raster = mapper.raster(positions)
+    assert_array_equal(raster.rows.ravel()[rows], np.arange(len(rows)))
+
+
+@pytest.mark.parametrize("scene", _maps.SHARES)
+@pytest.mark.parametrize(("fraction", "jitter"), [(0.08, 0), (0.15, 0), (0.15, 0.03), (0.3, 0)])
+def test_a_guided_scan_is_drawn_on_its_own_fine_grid(scene, fraction, jitter):
+    rows = scanned(Plan(square(100), fraction), _maps.generate(scene, 100).concentrations)
+    positions, mapper = scan(100, 100, (2, 3), jitter)[rows], Mapper()
+    for count in range(2, len(rows), 53):
+        mapper.raster(positions[:count])
+    raster = mapper.raster(positions)
+    assert raster.shape == (100, 100)
     assert_array_equal(raster.rows.ravel()[rows], np.arange(len(rows)))
 
 
