@@ -13,8 +13,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-# The loop gets a processor first, but a busy browser cannot starve this process.
-_NICENESS = 5
+from osu_daemon.service.host._priority import step_back
+
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -86,9 +86,7 @@ def _work() -> None:
     import osu_daemon.unmixing.anchored._past  # noqa: F401
 
     threadpool_limits(1)
-    if sys.platform != "win32":
-        with suppress(OSError):
-            os.nice(_NICENESS)
+    step_back()
     while True:
         work, done = pickle.load(requests), []
         with suppress(Exception):

@@ -4,6 +4,7 @@ import gc
 import math
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 from time import perf_counter
@@ -19,6 +20,7 @@ from osu_daemon.service._run import Run
 from osu_daemon.service._scheduler import Service
 from osu_daemon.service.host import _outlet
 from osu_daemon.service.host._inlet import Inlet
+from osu_daemon.service.host._priority import step_back
 from osu_daemon.service.host._security import server_keys
 from osu_daemon.service.host._signals import StopSignal
 from osu_daemon.service.host._systemd import notify
@@ -46,8 +48,9 @@ def serve(settings: Settings, stop: StopSignal) -> None:
         stack.enter_context(output)
         control = open_socket(context, zmq.ROUTER, settings.control, True, _CONTROL_OPTIONS, keys)
         stack.enter_context(control)
+        threads = partial(ThreadPoolExecutor, initializer=step_back)
         # perf_counter is monotonic, and unlike monotonic() it is fine-grained on Windows.
-        service = stack.enter_context(closing(Service(settings, perf_counter)))
+        service = stack.enter_context(closing(Service(settings, perf_counter, threads=threads)))
         metrics = None
         if settings.metrics_port is not None:
             from osu_daemon.service.host._metrics import Metrics

@@ -4,12 +4,19 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
-Worker = Callable[[Callable[[], Any]], Any]
 
-_workers: list[Worker] = []
+
+class Worker(NamedTuple):
+    """It can `do` work elsewhere, and `prepare` each thread that `beside` starts."""
+
+    do: Callable[[Callable[[], Any]], Any]
+    prepare: Callable[[], None]
+
+
+_workers = [Worker(lambda work: work(), lambda: None)]
 
 
 def beside(work: Callable[[], T]) -> Future[T]:
@@ -18,6 +25,7 @@ def beside(work: Callable[[], T]) -> Future[T]:
 
     def run() -> None:
         try:
+            _workers[-1].prepare()
             future.set_result(work())
         except BaseException as error:
             future.set_exception(error)
@@ -27,8 +35,8 @@ def beside(work: Callable[[], T]) -> Future[T]:
 
 
 def apart(work: Callable[[], T]) -> T:
-    """Do `work`, which can be pickled and changes nothing, by the worker if there is one."""
-    outcome: T = _workers[-1](work) if _workers else work()
+    """Do `work`, which can be pickled and changes nothing, wherever the worker does it."""
+    outcome: T = _workers[-1].do(work)
     return outcome
 
 
