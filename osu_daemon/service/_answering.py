@@ -23,6 +23,8 @@ _EFFORT_FLAGS = {
 _FURTHEST_AHEAD = 5000
 # So many spectra in so few seconds are a recording, better answered by an up-to-date model.
 _BURST, _BURST_SECONDS = 500, 0.1
+# A spectrum that waits this long though no anchor is late shows overload, which the budget handles.
+_HOPELESS_SECONDS = 0.1
 # Fewer waiting spectra than this are answered sooner one by one.
 _SMALLEST_BATCH = 4
 
@@ -74,10 +76,12 @@ class Answering:
             return False
         if place < self.catch_up_to or answered - place >= _FURTHEST_AHEAD:
             return False
-        if accepted - answered < _BURST:
-            return True
-        first, last = (self._store.spool.get(at) for at in (answered, answered + _BURST - 1))
-        return last.received_at - first.received_at > _BURST_SECONDS
+        get = self._store.spool.get
+        came_at = get(answered).received_at
+        if self._clock() - came_at > _HOPELESS_SECONDS and not solver.waiting:
+            return False
+        last = answered + _BURST - 1
+        return last >= accepted or get(last).received_at - came_at > _BURST_SECONDS
 
     def late(self, answers: Answers) -> Iterator[Concentrations]:
         """These waited for the warm-up or a restart, which is not held against the budget."""
@@ -105,9 +109,9 @@ class Answering:
 
     def _many(self, solver: Solver, until: int) -> ConcentrationsBlock:
         started, spectra = self._clock(), solver.batch(self._store.spool, solver.place, until)
-        effort = self._budget.choose(started, started - spectra[0].received_at, True, len(spectra))
+        effort = self._budget.choose(started, started - spectra[0].received_at, True)
         results = solver.take_many(spectra, effort)
-        self._budget.spent(effort, (self._clock() - started) / len(results))
+        self._budget.spent(effort, self._clock() - started, len(results))
         return self._answer_many(spectra, results, self._cuts(effort, len(results)))
 
     def _answer_many(

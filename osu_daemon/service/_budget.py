@@ -58,11 +58,11 @@ class Budget:
         self.seconds = seconds
         self._degrade = degrade
         self._costs: dict[Effort, float] = {}
-        self._strain = 0.0
+        self._strain, self._late = 0.0, False
         self._strained_at = -math.inf
 
-    def choose(self, now: float, waited: float, queued: bool, count: int = 1) -> Effort:
-        """The effort for `count` spectra that have `waited` seconds, with more `queued` behind."""
+    def choose(self, now: float, waited: float, queued: bool) -> Effort:
+        """The effort for a spectrum that has `waited` seconds, with others `queued` behind it."""
         if not self._degrade:
             return Effort.FULL
         overloaded = self._strain >= _GRACE and now - self._strained_at < _CALM
@@ -82,11 +82,12 @@ class Budget:
             effort = Effort.REDUCED
         else:
             effort = Effort.NONE
-        self._strain += count * self._costs.get(effort, 0.0)
-        self._strained_at = now
+        self._late, self._strained_at = True, now
         return effort
 
-    def spent(self, effort: Effort, seconds: float) -> None:
-        """Learn a step's usual cost. One slow step moves it little, since it may be a hiccup."""
+    def spent(self, effort: Effort, seconds: float, count: int = 1) -> None:
+        """`count` spectra got the effort last chosen. One slow step may be a hiccup."""
+        if self._late:
+            self._strain, self._late = self._strain + count * self._costs.get(effort, 0.0), False
         usual = self._costs.get(effort, 1e-4)
-        self._costs[effort] = min(0.8 * usual + 0.2 * seconds, 1.25 * usual)
+        self._costs[effort] = min(0.8 * usual + 0.2 * seconds / count, 1.25 * usual)

@@ -1,5 +1,6 @@
 """The contract that every method keeps."""
 
+import pickle
 import subprocess
 import sys
 from itertools import product
@@ -199,3 +200,13 @@ for k in (1, 2, 5):
 assert signatures() == warm, signatures() - warm
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+def test_a_pickle_taken_at_any_moment_goes_on_alike(mode):
+    unmixer = Unmixer(3, **mode)
+    for spectrum in SPECTRA:
+        unmixer = pickle.loads(pickle.dumps(unmixer))
+        unmixer.update(spectrum)
+    expected = Unmixer(3, **mode)
+    expected.update_many(SPECTRA)
+    assert_array_equal(unmixer.pure_spectra, expected.pure_spectra)

@@ -83,3 +83,15 @@ def test_a_frame_is_answered_ahead_in_one_piece(stalled):
     )
     (answers,) = only(ConcentrationsBlock, bench.service.step(200))
     assert answers.seq == list(range(40, 200))
+
+
+def test_under_overload_the_model_catches_up_instead_of_falling_further_behind(stalled):
+    (thread, _), bench = stalled, Bench()
+    turn(bench, *map(spectrum, range(30)))
+    thread.release()
+    turn(bench, *map(spectrum, range(30, 42)))
+    thread.release()
+    bench.service.intake.receive(spectrum(42))
+    bench.now += 1
+    assert not only(Concentrations, bench.service.step())
+    assert bench.service.roster.queue[0].solver.place == 39

@@ -67,7 +67,7 @@ class AnchorProcess:
             pickle.dump(work, process.stdin, pickle.HIGHEST_PROTOCOL)
             process.stdin.flush()
             return list(pickle.load(process.stdout))
-        except (OSError, ValueError, EOFError, pickle.PickleError):
+        except Exception:  # whatever broke off the exchange, the pipe is out of step
             if self._process:
                 self.close()
                 self._complain(f"it ended with status {process.returncode}")

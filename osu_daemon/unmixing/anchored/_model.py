@@ -1,7 +1,7 @@
 """The `anchored` method: KF-OSU, restarted now and then from a solve on a bounded memory."""
 
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from functools import partial
 from typing import Any
 
@@ -110,6 +110,13 @@ class AnchoredModel:
         if self._job is not None and self._job.done():
             self._outcome, self._job = self._job.result(), None
         return self._job is None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle waits for the job under way."""
+        if self._job is not None:
+            wait([self._job])
+        self.come_to_rest()
+        return vars(self)
 
     def catch_up(self) -> None:
         """Call this before each spectrum of the stream. It applies the anchor that is due."""
