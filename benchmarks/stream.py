@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import cycle
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgpack
 import numpy as np
@@ -22,7 +22,9 @@ from osu_daemon.unmixing._types import Floats
 from osu_sim._process import OsuProcess
 from osu_sim._replay import paced
 
-_ROUNDS = 3
+T = TypeVar("T")
+
+_ROUNDS, _TRIES, _MOST_STOLEN_PERCENT = 3, 5, 0.5
 _PROCESSES = multiprocessing.get_context("spawn")
 _TIMED = 6000
 _LATENCY_HEADER = ["", "median ms", "p99 ms", "slowest ms", "% over 5 ms"]
@@ -158,6 +160,19 @@ def _pass_through(middle: Middle, count: int, rate: float, shape: Shape) -> tupl
     return np.array(sent), np.array(arrived)
 
 
+def _undisturbed(measure: Callable[[], T]) -> T:
+    """A virtual machine's host takes its processors away now and then. Such a round is repeated."""
+    tries: list[tuple[float, T]] = []
+    while len(tries) < _TRIES and all(stolen > _MOST_STOLEN_PERCENT for stolen, _ in tries):
+        psutil.cpu_times_percent()
+        figures = measure()
+        tries.append((getattr(psutil.cpu_times_percent(), "steal", 0.0), figures))
+    stolen, figures = min(tries, key=lambda one: one[0])
+    if stolen > _MOST_STOLEN_PERCENT:
+        print(f"The host took {stolen}% of the processors' time, even in a round's quietest try.")
+    return figures
+
+
 def _latency(middle: Middle, shape: Shape, rate: float = 1000) -> list[float]:
     """The columns of `_LATENCY_HEADER`, after the warm-up."""
     sent, arrived = _pass_through(middle, shape.warmup + _TIMED, rate, shape)
@@ -193,7 +208,7 @@ def slowest() -> None:
 
 
 def _show_latencies(title: str, cases: dict[str, Callable[[], list[float]]]) -> None:
-    rounds = [[case() for case in cases.values()] for _ in range(_ROUNDS)]
+    rounds = [[_undisturbed(case) for case in cases.values()] for _ in range(_ROUNDS)]
     rows = [[name, *row] for name, row in zip(cases, np.median(rounds, axis=0), strict=True)]
     tables.show(title, _LATENCY_HEADER, rows)
 
@@ -205,7 +220,9 @@ def rate() -> None:
         "a message for each spectrum": lambda: _rate(_unmixed(*flags), Shape()),
         "blocks of 100": lambda: _rate(_unmixed(*flags), Shape(block=100)),
     }
-    rates = np.median([[case() for case in cases.values()] for _ in range(_ROUNDS)], axis=0)
+    rates = np.median(
+        [[_undisturbed(case) for case in cases.values()] for _ in range(_ROUNDS)], axis=0
+    )
     rows = [[name, f"{one:,.0f}", one / rates[0]] for name, one in zip(cases, rates, strict=True)]
     tables.show("Flat out at L = 1024, K = 5", ["", "spectra/s", "of the relay's"], rows)
 

@@ -47,8 +47,8 @@ class Outlet:
                 self._singly = self._subscribed != {block}
         return any(event.startswith(b"\x01") for event in events)
 
-    def publish(self, messages: Iterable[Message]) -> None:
-        """Each leaves before the next is made."""
+    def publish(self, messages: Iterable[Message], then: Callable[[], None] | None = None) -> None:
+        """Each leaves before the next is made, and `then` is called."""
         results: list[Concentrations] = []
         for message in messages:
             if isinstance(message, Concentrations):
@@ -66,6 +66,8 @@ class Outlet:
             else:
                 self._send_block(results)
                 self._send(message)
+            if then:
+                then()
             if self._observe:
                 self._observe(message)
         self._send_block(results)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from contextlib import suppress
 
 # Enough for the loop to get a processor first, but a busy browser cannot starve the other work.
@@ -17,3 +18,11 @@ def step_back() -> None:
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
             os.nice(_NICENESS)
+
+
+def give_way() -> None:
+    """ZeroMQ's thread often wakes on the loop's processor, and would wait out the loop's turn."""
+    if sys.platform == "linux":
+        os.sched_yield()
+    else:
+        time.sleep(0)

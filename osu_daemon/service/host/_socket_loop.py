@@ -20,7 +20,7 @@ from osu_daemon.service._run import Run
 from osu_daemon.service._scheduler import Service
 from osu_daemon.service.host import _outlet
 from osu_daemon.service.host._inlet import Inlet
-from osu_daemon.service.host._priority import step_back
+from osu_daemon.service.host._priority import give_way, step_back
 from osu_daemon.service.host._security import server_keys
 from osu_daemon.service.host._signals import StopSignal
 from osu_daemon.service.host._systemd import notify
@@ -103,10 +103,13 @@ class _Loop:
     def run(self, stop: StopSignal) -> None:
         while not stop.requested:
             seconds = self._service.idle_seconds()
-            if seconds:
-                self._wait(min(seconds, _WATCH_SECONDS), stop)
-            self._take_in(_BATCH)
-            self._outlet.publish(self._service.step(_UNMIXED))
+            if seconds and self._wait(min(seconds, _WATCH_SECONDS), stop):
+                # Mostly one spectrum has come. It is answered before the next is looked for.
+                self._service.intake.receive(self._inlet.socket.recv_multipart())
+                self._outlet.publish(self._service.step(_UNMIXED), give_way)
+            else:
+                self._take_in(_BATCH)
+                self._outlet.publish(self._service.step(_UNMIXED))
             if perf_counter() >= self._chores_due:
                 self._chores()
         notify("STOPPING=1")
@@ -115,7 +118,8 @@ class _Loop:
         self._outlet.publish(self._service.stop())
         self._send_receipts()
 
-    def _wait(self, seconds: float, stop: StopSignal) -> None:
+    def _wait(self, seconds: float, stop: StopSignal) -> bool:
+        """Says whether a message waits at the input."""
         sources: list[Any] = [self._outlet.socket, self._control, stop.fileno()]
         if self._service.has_room:
             sources.append(self._inlet.socket)
@@ -124,6 +128,7 @@ class _Loop:
         )
         if any(source is not self._inlet.socket for source, _ in ready):
             self._chores_due = 0.0
+        return any(source is self._inlet.socket for source, _ in ready)
 
     def _take_in(self, most: int) -> None:
         """Up to `most` messages, a large one counting for several."""
