@@ -21,6 +21,7 @@ from osu_daemon.service._roster import Roster
 from osu_daemon.service._saved_compounds import SavedCompounds
 from osu_daemon.service._states import State
 from osu_daemon.service._surroundings import Surroundings
+from osu_daemon.unmixing.anchored._job import any_running
 from osu_daemon.wire._codec import encode_fields
 from osu_daemon.wire._messages import Message
 
@@ -102,6 +103,11 @@ class Service:
         if self._waiting or self._can_work or self._requests:
             return True
         return any(run.ended and not run.over for run in (self._queue[0], *self.roster.aside))
+
+    @property
+    def alone(self) -> bool:
+        """Whether neither the journal nor an anchor is at work."""
+        return not (self._writer.writing or any_running())
 
     def idle_seconds(self) -> float:
         """How long `step` can wait, if nothing arrives."""

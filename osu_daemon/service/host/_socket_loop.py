@@ -106,7 +106,9 @@ class _Loop:
             if seconds and self._wait(min(seconds, _WATCH_SECONDS), stop):
                 # Mostly one spectrum has come. It is answered before the next is looked for.
                 self._service.intake.receive(self._inlet.socket.recv_multipart())
-                self._outlet.publish(self._service.step(_UNMIXED), give_way)
+                # Another thread that is given way to keeps the processor for milliseconds.
+                then = give_way if self._service.alone else None
+                self._outlet.publish(self._service.step(_UNMIXED), then)
             else:
                 self._take_in(_BATCH)
                 self._outlet.publish(self._service.step(_UNMIXED))

@@ -17,11 +17,18 @@ class Worker(NamedTuple):
 
 
 _workers = [Worker(lambda work: work(), lambda: None)]
+_running: set[Future[Any]] = set()
+
+
+def any_running() -> bool:
+    return bool(_running)
 
 
 def beside(work: Callable[[], T]) -> Future[T]:
     """Start `work` on a thread of its own. A pool's threads would not survive a user's fork."""
     future: Future[T] = Future()
+    _running.add(future)
+    future.add_done_callback(_running.discard)
 
     def run() -> None:
         try:
