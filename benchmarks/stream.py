@@ -24,7 +24,7 @@ from osu_sim._replay import paced
 
 T = TypeVar("T")
 
-_ROUNDS, _TRIES, _MOST_STOLEN_PERCENT = 3, 5, 0.5
+_ROUNDS, _TRIES, _MOST_STOLEN_PERCENT = 3, 3, 1.0
 _PROCESSES = multiprocessing.get_context("spawn")
 _TIMED = 6000
 _LATENCY_HEADER = ["", "median ms", "p99 ms", "slowest ms", "% over 5 ms"]

@@ -133,6 +133,10 @@ class Options(BaseModel):
     def warmup_length(self) -> int:
         return self.warmup or max(_PAPER_WARMUP, self.least)
 
+    def unmixing_only(self) -> "Options":
+        """As plain `Options`, which another process can load without a subclass's modules."""
+        return Options.model_construct(**{key: getattr(self, key) for key in Options.model_fields})
+
     def unmixing_json(self) -> str:
         """The unmixing's own settings, without those that a subclass adds."""
         return self.model_dump_json(include=set(Options.model_fields))

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from osu_daemon.service.host._free_memory import Trimmer
 from osu_daemon.service.host._priority import step_back
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
@@ -81,18 +82,19 @@ def _work() -> None:
     import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, to be limited too
     from threadpoolctl import threadpool_limits
 
-    # Now, while the daemon loads them too, and not when the first run needs them.
-    import osu_daemon._settings
-    import osu_daemon.unmixing.anchored._past  # noqa: F401
+    import osu_daemon.unmixing.anchored._past  # noqa: F401  # now, while the daemon loads it too
 
     threadpool_limits(1)
     step_back()
+    trim = Trimmer()
     while True:
         work, done = pickle.load(requests), []
         with suppress(Exception):
             done.append(work())
         pickle.dump(done, outcomes, pickle.HIGHEST_PROTOCOL)
         outcomes.flush()
+        del work, done
+        trim()
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ class Past:
             positions=gaps.narrowed(self._positions),
         )
         start = self._simplex if memory.count > _WARM_AFTER else None
-        about = (gaps, self._known, self._area, self._options)
+        about = (gaps, self._known, self._area, self._options.unmixing_only())
         restart, self._held, self._simplex = apart(
             partial(_solved, evidence, survey, *about, self._held, start)
         )
