@@ -1,12 +1,13 @@
 """Plain data as bytes: msgpack with a checksum, and arrays made smaller without loss."""
 
 import math
-import zlib
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import msgpack
 import numpy as np
+from isal import isal_zlib
 
 from osu_daemon.journal._records import Bundle, Piece
 
@@ -23,17 +24,19 @@ _NOISE_BITS = 7.3
 # So many of them are looked at. Fewer are compressed sooner than they are judged.
 _SAMPLE = 4096
 _MOST_VALUES = 2**28
+# ISA-L's deflate is four times as fast as zlib's on spectra, and at this level about as small.
+_LEVEL = 1
 
 
 def pack(value: Any) -> bytes:
     data = _dumps(value)
-    return data + zlib.crc32(data).to_bytes(4, "little")
+    return data + isal_zlib.crc32(data).to_bytes(4, "little")
 
 
 def unpack(data: bytes) -> Any:
-    """Raises `ValueError`, `TypeError` or `zlib.error` if the data are damaged."""
+    """Raises `ValueError` or `TypeError` if the data are damaged."""
     body = memoryview(data)[:-4]
-    if zlib.crc32(body) != int.from_bytes(data[-4:], "little"):
+    if isal_zlib.crc32(body) != int.from_bytes(data[-4:], "little"):
         raise ValueError("a checksum is wrong")
     return _loads(body)
 
@@ -78,11 +81,11 @@ def _packed(value: Any) -> Any:
     # that makes runs of exponents, of high bytes, and of the zeros of an unused component.
     columns = np.ascontiguousarray(narrow.T).reshape(-1)
     planes = np.ascontiguousarray(columns.view(np.uint8).reshape(-1, narrow.itemsize).T)
-    noisy = np.array([_is_noise(plane) for plane in planes])
-    deflater = zlib.compressobj(strategy=zlib.Z_RLE)
-    deflated = deflater.compress(planes[~noisy].tobytes()) + deflater.flush()
-    about = [value.dtype.str, narrow.dtype.str, value.shape, noisy.tolist()]
-    return msgpack.ExtType(_ARRAY, _dumps([*about, planes[noisy].tobytes(), deflated]))
+    noisy = [_is_noise(plane) for plane in planes]
+    plain = b"".join(compress(planes, noisy))
+    deflated = isal_zlib.compress(b"".join(compress(planes, [not one for one in noisy])), _LEVEL)
+    about = [value.dtype.str, narrow.dtype.str, value.shape, noisy]
+    return msgpack.ExtType(_ARRAY, _dumps([*about, plain, deflated]))
 
 
 def _unpacked(code: int, data: bytes) -> np.ndarray:
@@ -93,10 +96,15 @@ def _unpacked(code: int, data: bytes) -> np.ndarray:
     count, noisy = math.prod(shape), np.array(noisy, dtype=bool)
     if count > _MOST_VALUES or {np.dtype(dtype).kind, np.dtype(narrow).kind} - set("biufc"):
         raise ValueError("an array's type or size is wrong")
-    inflated = zlib.decompressobj().decompress(deflated, count * len(noisy) + 1)
+    try:
+        inflated = isal_zlib.decompressobj().decompress(deflated, count * len(noisy) + 1)
+    except isal_zlib.error as error:  # type: ignore[misc]  # its stub takes it for an instance
+        raise ValueError(str(error)) from None
     numbers = np.empty((count, len(noisy)), np.uint8)
-    for which, planes in ((noisy, plain), (~noisy, inflated)):
-        numbers.T[which] = np.frombuffer(planes, np.uint8).reshape(which.sum(), count)
+    for which, joined in ((noisy, plain), (~noisy, inflated)):
+        planes = np.frombuffer(joined, np.uint8).reshape(which.sum(), count)
+        for byte, plane in zip(which.nonzero()[0], planes, strict=True):
+            numbers[:, byte] = plane
     return np.array(numbers.view(narrow).reshape(shape[::-1]).T, dtype, order="C")
 
 

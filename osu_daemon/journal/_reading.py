@@ -179,7 +179,8 @@ class Journal:
         first = blocks[0][0] if blocks else 0
         if not blocks or first + sum(len(block["values"]) for _, block in blocks) < places.stop:
             raise JournalError(f"{self.path} lacks spectrum {places.start} of run {run}")
-        values = np.concatenate([block["values"] for _, block in blocks])
+        parts = [block["values"] for _, block in blocks]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return values[places.start - first : None if to_end else places.stop - first]
 
     def _blocks(self, run: int, series: Series, places: range) -> Iterator[tuple[int, Bundle]]:

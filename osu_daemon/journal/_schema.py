@@ -2,7 +2,6 @@
 
 import enum
 import sqlite3
-import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -101,7 +100,7 @@ def explained(path: Path) -> Iterator[None]:
         raise
     except (sqlite3.Error, OSError) as error:
         raise JournalError(f"{path}: {error}") from None
-    except (ValueError, TypeError, LookupError, zlib.error) as error:
+    except (ValueError, TypeError, LookupError) as error:
         raise JournalError(f"{path} is damaged ({error!s:.80})") from None
 
 

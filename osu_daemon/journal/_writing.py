@@ -154,7 +154,10 @@ class JournalWriter:
             [one.seq, one.time, one.received_at + self._epoch, *(one.position or ()), *nowhere][:6]
             for one in spectra
         ]
-        self._append(run, Series.LABELS, spectra[0].place, {"values": np.array(labels)})
+        # In pieces, since all of a block is unpacked for the sake of any of its spectra.
+        for start in range(0, len(spectra), _FULL_BLOCK_ROWS):
+            values = np.array(labels[start : start + _FULL_BLOCK_ROWS])
+            self._append(run, Series.LABELS, spectra[start].place, {"values": values})
         step = max(1, PIECE_BYTES // spectra[0].intensity.nbytes)
         for start in range(0, len(spectra), step):
             values = intensities(spectra[start : start + step])

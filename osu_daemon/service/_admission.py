@@ -28,7 +28,7 @@ def offer_in(spectrum: Spectrum) -> AxisOffer | None:
 def fault_in(spectrum: Spectrum, setup: Setup) -> str | None:
     """Why the spectrum cannot be part of a run with this setup."""
     try:
-        if not is_ordinary(spectrum.intensity, setup.channels):
+        if len(spectrum.intensity) != setup.channels or not is_ordinary(spectrum.intensity):
             checked(spectrum.intensity, setup.options.least, setup.channels, setup.blanks)
     except UnmixingError as error:
         return str(error)

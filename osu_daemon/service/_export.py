@@ -65,7 +65,7 @@ def _result_so_far(
         solver = Solver.restored(journal, record.number, setup)
         while solver.place < spool.stored:
             reached(solver.place)
-            solver.take(spool)
+            solver.take_some(spool, spool.stored)
         solver.finish()
         return solver.result(spool, journal.flags(record.number), reached)
 

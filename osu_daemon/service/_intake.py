@@ -2,12 +2,12 @@
 
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from osu_daemon.journal._records import Ending
 from osu_daemon.service._admission import AxisOffer, fault_in, offer_in
 from osu_daemon.service._decoding import block_in, end_in, spectrum_in
+from osu_daemon.service._gathering import Frames, gathered
 from osu_daemon.service._receipts import Receipts
 from osu_daemon.service._roster import Roster
 from osu_daemon.service._run import Run
@@ -44,8 +44,20 @@ class Intake:
         self._strays: deque[_Stray] = deque(maxlen=_REMEMBERED_STRAYS)
         self._stray_axis: dict[str | None, AxisOffer] = {}
 
-    def receive(self, frames: Sequence[bytes]) -> None:
+    def receive(self, *messages: Frames) -> None:
+        """Several at once have the same effect as one by one, but cost less."""
         received_at = self.around.clock()
+        for one in gathered(messages, self._topics[0]):
+            if isinstance(one, Spectra):
+                self._block(one, None, received_at)
+            else:
+                self._message(one, received_at)
+
+    def reject(self, cause: str) -> None:
+        """Count a message of which not even the sender is known."""
+        self._roster.queue[-1].reject(cause)
+
+    def _message(self, frames: Frames, received_at: float) -> None:
         try:
             if len(frames) != 2:
                 raise WireError(f"expected two frames, a topic and a payload, not {len(frames)}")
@@ -60,10 +72,6 @@ class Intake:
                 self._end(end_in(payload))
         except WireError as error:
             self.reject(str(error))
-
-    def reject(self, cause: str) -> None:
-        """Count a message of which not even the sender is known."""
-        self._roster.queue[-1].reject(cause)
 
     def _other_topic(self, topic: bytes) -> None:
         """An instrument may publish other things too, so these are logged but not counted."""

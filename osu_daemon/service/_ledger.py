@@ -47,10 +47,12 @@ class Ledger:
         self.rejected += 1
         self.refused += 1
 
-    def accept(self, seq: int) -> None:
-        self.rejected_seqs.discard(seq)
-        self.next_seq = seq + 1
-        self.accepted += 1
+    def accept(self, seq: int, count: int = 1) -> None:
+        """So many spectra, numbered from `seq`."""
+        if self.rejected_seqs:
+            self.rejected_seqs.difference_update(range(seq, seq + count))
+        self.next_seq = seq + count
+        self.accepted += count
 
     def answer(self, count: int, flags: Iterable[str]) -> None:
         self.answered += count

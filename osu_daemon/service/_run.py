@@ -1,5 +1,6 @@
 """The life of one run. It has no sockets, and the clock is handed in."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -162,19 +163,24 @@ class Run:
             about = (setup.references, setup.options, setup.axis, len(values))
             self._use(replace(setup, references=self.around.saved.added_to(*about)))
         taken = time.time() if spectrum.time is None else spectrum.time
-        place = self.ledger.accepted
-        self.store.spool.append(Accepted(place, seq, values, taken, spectrum.position, received_at))
+        accepted = Accepted(
+            self.ledger.accepted, seq, values, taken, spectrum.position, received_at
+        )
+        self.store.spool.extend([accepted])
         self.ledger.accept(seq)
 
     def accept_more(self, block: Spectra, rows: slice, received_at: float) -> None:
         """Queue rows that have no fault, and follow the one that was accepted last."""
-        ledger, spool, spectra = self.ledger, self.store.spool, block.intensity[rows]
-        times = [time.time()] * len(spectra) if block.time is None else block.time[rows].tolist()
-        places = [None] * len(spectra) if block.position is None else block.position[rows].tolist()
-        for values, taken, position in zip(spectra, times, places, strict=True):
-            seq = ledger.next_seq
-            spool.append(Accepted(ledger.accepted, seq, values, taken, position, received_at))
-            ledger.accept(seq)
+        ledger, spectra = self.ledger, block.intensity[rows]
+        times = itertools.repeat(time.time()) if block.time is None else block.time[rows].tolist()
+        positions = (
+            itertools.repeat(None) if block.position is None else block.position[rows].tolist()
+        )
+        numbering = (itertools.count(ledger.accepted), itertools.count(ledger.next_seq))
+        self.store.spool.extend(
+            map(Accepted, *numbering, spectra, times, positions, itertools.repeat(received_at))
+        )
+        ledger.accept(ledger.next_seq, len(spectra))
 
     def refuse(self, cause: str, seq: int | None) -> int:
         """Reject a spectrum whose sender will be told, and return its `seq`."""

@@ -145,10 +145,13 @@ class Solver:
         elif self.ready_for(spectrum := spool.get(self.place)):
             self.measure(spectrum)
 
-    def take(self, spool: Spool) -> None:
-        """Learn from the next spectrum, however long that takes."""
-        self.measure(spool.get(self.place))
-        self.pipeline.learn()
+    def take_some(self, spool: Spool, until: int) -> None:
+        """The same, for more spectra at a time, however long that takes."""
+        if self.pipeline.ready:
+            spectra = intensities(self.batch(spool, self.place, until))
+            self.place += len(self.pipeline.take_many(spectra))
+        else:
+            self.measure(spool.get(self.place))
 
     def finish(self) -> Answers:
         results = [] if self.finished else self.pipeline.finish()

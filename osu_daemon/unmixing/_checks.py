@@ -32,7 +32,7 @@ def checked(
     if len(given) != channels:
         _check_length(len(given), components, channels)
     values = given.astype(np.float64)
-    if not _LEAST_ENERGY < np.vdot(values, values) < _MOST_ENERGY:
+    if not is_ordinary(values):
         excused = np.isnan(values) & blanks
         rest = np.where(excused, 0.0, values) if excused.mean() <= 0.5 else values
         peak = np.abs(rest).max()
@@ -65,16 +65,18 @@ def checked_block(
     return rows
 
 
-def is_ordinary(spectrum: Floats, channels: int | None) -> bool:
-    """Whether a vector of doubles surely has no fault. It is quicker than `checked`."""
-    energy = float(np.vdot(spectrum, spectrum))
-    return len(spectrum) == channels and _LEAST_ENERGY < energy < _MOST_ENERGY
+def is_ordinary(spectrum: Floats) -> bool:
+    """Whether a vector of doubles surely has no fault in its values."""
+    return _LEAST_ENERGY < float(np.vdot(spectrum, spectrum)) < _MOST_ENERGY
 
 
 def ordinary(spectra: Floats) -> np.ndarray:
     """Which rows of [N, L] surely have no fault in their values."""
+    if spectra.dtype.kind != "f":
+        return np.asarray(spectra.any(axis=1))
+    # In their own precision, which is far quicker. A row that is too large for that is not sure.
     with np.errstate(all="ignore"):
-        energies = np.einsum("ij,ij->i", spectra, spectra, dtype=np.float64)
+        energies = np.einsum("ij,ij->i", spectra, spectra).astype(np.float64)
     return np.asarray((energies > _LEAST_ENERGY) & (energies < _MOST_ENERGY))
 
 

@@ -1,6 +1,6 @@
 """Messages to and from msgpack."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import msgpack
@@ -23,6 +23,11 @@ def encode(message: Message) -> bytes:
 def encode_fields(fields: Mapping[str, Any]) -> bytes:
     payload: bytes = msgpack.packb({"v": VERSION, **fields}, default=pack)
     return payload
+
+
+def encode_each(messages: Iterable[Mapping[str, Any]]) -> list[bytes]:
+    packer = msgpack.Packer(default=pack)
+    return [packer.pack({"v": VERSION, **fields}) for fields in messages]
 
 
 def decode(kind: type[M], payload: bytes) -> M:

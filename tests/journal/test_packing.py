@@ -1,3 +1,6 @@
+import zlib
+
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given
@@ -44,3 +47,20 @@ def test_any_flipped_bit_is_noticed():
     for place in range(len(data)):
         with pytest.raises(ValueError, match="checksum"):
             unpack(data[:place] + bytes([data[place] ^ 4]) + data[place + 1 :])
+
+
+def test_an_array_is_stored_as_the_manual_says():
+    counts = np.random.default_rng(0).poisson(900, (80, 100)) + np.arange(100) * 7.0
+    data = pack(counts)
+    assert zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
+    dtype, stored, shape, plain, low, deflated = msgpack.unpackb(msgpack.unpackb(data[:-4]).data)
+    assert (dtype, stored, shape, plain) == ("<f8", "<u2", [80, 100], [True, False])
+    planes = np.frombuffer(low + zlib.decompress(deflated), np.uint8).reshape(2, 100, 80)
+    assert np.array_equal((planes[0] + 256.0 * planes[1]).T, counts)
+
+
+def test_a_plane_that_cannot_be_inflated_is_damage():
+    array = msgpack.packb(["|u1", "|u1", [4], [False], b"", b"not deflated"])
+    data = msgpack.packb(msgpack.ExtType(1, array))
+    with pytest.raises(ValueError, match="Error"):
+        unpack(data + zlib.crc32(data).to_bytes(4, "little"))

@@ -3,7 +3,6 @@
 It keeps nothing between two anchors. Without it the daemon solves them itself, to the same digits.
 """
 
-import os
 import pickle
 import signal
 import subprocess
@@ -13,10 +12,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from osu_daemon import _second_process
 from osu_daemon.service.host._free_memory import Trimmer
 from osu_daemon.service.host._priority import step_back
-
-_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class AnchorProcess:
@@ -25,24 +23,8 @@ class AnchorProcess:
     def __init__(self, complain: Callable[[str], object]) -> None:
         self._complain, self._lock = complain, threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
-        # Either keeps Ctrl+C from it.
-        if sys.platform == "win32":
-            apart = {
-                "creationflags": subprocess.CREATE_NO_WINDOW
-                | subprocess.BELOW_NORMAL_PRIORITY_CLASS
-            }
-        else:
-            apart: dict[str, Any] = {"process_group": 0}
-        same_code = {"PYTHONPATH": os.pathsep.join(sys.path)}
         try:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                env=os.environ | same_code | dict.fromkeys(_BLAS_THREADS, "1"),
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                **apart,
-            )
+            self._process = _second_process.start(__name__)
         except OSError as error:
             complain(str(error))
 
@@ -79,12 +61,8 @@ def _work() -> None:
     """Ends when the daemon does, even a killed one, since that closes the pipe."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     requests, outcomes, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
-    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, to be limited too
-    from threadpoolctl import threadpool_limits
-
     import osu_daemon.unmixing.anchored._past  # noqa: F401  # now, while the daemon loads it too
 
-    threadpool_limits(1)
     step_back()
     trim = Trimmer()
     while True:

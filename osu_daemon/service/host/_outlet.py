@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import zmq
 
 from osu_daemon.wire._blocks import ConcentrationsBlock, fields_of_rows
-from osu_daemon.wire._codec import encode, encode_fields
+from osu_daemon.wire._codec import encode, encode_each
 from osu_daemon.wire._messages import Concentrations, Message, Topics
 from osu_daemon.wire._sockets import MORE, Socket, readable
 
@@ -58,9 +58,8 @@ class Outlet:
                     results.append(message)
             elif isinstance(message, ConcentrationsBlock):
                 self._send_block(results)
-                for fields in fields_of_rows(message) if self._singly else ():
-                    self.socket.send(self._topics[Concentrations.kind], MORE)
-                    self.socket.send(encode_fields(fields))
+                if self._singly:
+                    self._send_rows(message)
                 if self._in_blocks:
                     self._send(message)
             else:
@@ -76,6 +75,13 @@ class Outlet:
         if results:
             self._send(ConcentrationsBlock.of(results))
             results.clear()
+
+    def _send_rows(self, block: ConcentrationsBlock) -> None:
+        """All are encoded first, so that ZeroMQ's thread wakes once and sends many together."""
+        topic, send = self._topics[Concentrations.kind], self.socket.send
+        for payload in encode_each(fields_of_rows(block)):
+            send(topic, MORE)
+            send(payload)
 
     def _send(self, message: Message) -> None:
         payload = encode(message)

@@ -30,8 +30,10 @@ from osu_daemon.wire._sockets import Socket, bound_endpoint, open_socket, readab
 _CONTROL_OPTIONS = {zmq.MAXMSGSIZE: 2**20, zmq.SNDHWM: 20, zmq.RCVHWM: 20}
 # Messages taken in, and then spectra unmixed, in a turn. So a flood cannot stop all publication.
 _BATCH, _UNMIXED = 64, 128
-# So many small messages are taken in between two looks at the room that is left.
-_BETWEEN_LOOKS, _LARGE_BYTES = 8, 2**15
+# A message counts as one more for each so many bytes.
+_LARGE_BYTES = 2**15
+# What waits at the input when the daemon stops is still stored, up to about 10,000 messages.
+_LAST_BATCHES = 160
 _CHORE_SECONDS = 0.01
 _WATCH_SECONDS = 0.25
 # How long the loop may wait for the interpreter while an anchor or the journal has it. Python's own
@@ -105,10 +107,11 @@ class _Loop:
             seconds = self._service.idle_seconds()
             if seconds and self._wait(min(seconds, _WATCH_SECONDS), stop):
                 # Mostly one spectrum has come. It is answered before the next is looked for.
-                self._service.intake.receive(self._inlet.socket.recv_multipart())
+                self._take_in(1)
                 # Another thread that is given way to keeps the processor for milliseconds.
                 then = give_way if self._service.alone else None
                 self._outlet.publish(self._service.step(_UNMIXED), then)
+                self._take_in(_BATCH)
             else:
                 self._take_in(_BATCH)
                 self._outlet.publish(self._service.step(_UNMIXED))
@@ -116,7 +119,8 @@ class _Loop:
                 self._chores()
         notify("STOPPING=1")
         log.info("stopping")
-        self._take_in(10_000)
+        for _ in range(_LAST_BATCHES):
+            self._take_in(_BATCH)
         self._outlet.publish(self._service.stop())
         self._send_receipts()
 
@@ -134,14 +138,11 @@ class _Loop:
 
     def _take_in(self, most: int) -> None:
         """Up to `most` messages, a large one counting for several."""
-        while most > 0 and self._service.has_room:
-            for _ in range(_BETWEEN_LOOKS):
-                if (frames := self._inlet.receive()) is None:
-                    return
-                self._service.intake.receive(frames)
-                most -= 1 + len(frames[-1]) // _LARGE_BYTES
-                if len(frames[-1]) >= _LARGE_BYTES:
-                    break
+        messages, left = [], most if self._service.has_room else 0
+        while left > 0 and (frames := self._inlet.receive()):
+            messages.append(frames)
+            left -= 1 + len(frames[-1]) // _LARGE_BYTES
+        self._service.intake.receive(*messages)
 
     def _chores(self) -> None:
         self._chores_due = perf_counter() + _CHORE_SECONDS
