@@ -18,6 +18,7 @@ from osu_daemon.cleaning._spike_shapes import screen
 from osu_daemon.pipeline._checkpoint import MODEL_VERSION
 from osu_daemon.pipeline._preparation import Preparation
 from osu_daemon.unmixing._concentrations import fit_amounts
+from osu_daemon.unmixing._interpreter import let_go, take_back
 from osu_daemon.unmixing._jit import kernel
 from osu_daemon.unmixing._novelty import Novelty, get_used_to, is_novel
 from osu_daemon.unmixing._settling import Settling
@@ -126,17 +127,19 @@ def _for_version(version: str) -> Callable[..., int]:
         scratch = np.empty((2, channels))
         adapted, lesson = scratch[0], scratch[1]
         amounts, multiples = np.empty(len(spectra)), np.empty(len(shapes))
+        # For one spectrum, handing the interpreter to another thread costs more than it gains.
+        done, token = 0, let_go() if len(cleaned) > 1 else 0
         for row in range(len(cleaned) if version else 0):
             values, result = cleaned[row], table[row]
             total = 0.0
             for i in range(channels):
                 total += watched[row, i]
             if math.isnan(total) or may_be_clipped(bridged[row], ceiling):
-                return row
+                break
             if despikes and screen(values, directions, profile, ADAPTATION, adapted):
-                return row
+                break
             if despikes and learns and strike(watched[row], bad, lesson)[1]:
-                return row
+                break
             scale, background, squared_residual, unexplained, level, norm = fit_amounts(
                 spectra,
                 values,
@@ -154,12 +157,13 @@ def _for_version(version: str) -> Callable[..., int]:
                 result[components : 2 * components],
             )
             if not norm > 0 or is_novel(usual, unexplained, norm):
-                return row
+                break
             result[-3], result[-2], result[-1] = (
                 scale,
                 math.sqrt(squared_residual) / norm,
                 background,
             )
+            done += 1
             if not learns:
                 continue
             get_used_to(usual, unexplained, norm)
@@ -178,9 +182,10 @@ def _for_version(version: str) -> Callable[..., int]:
             levels[row] = tempered(level, typical_level, norm / math.sqrt(channels))
             rounds = iterations if in_full else 0
             update(lesson, amounts[known:], spectra[known:], rounds, levels[row], *step)
-        return len(cleaned)
+        take_back(token)
+        return done
 
-    return kernel(go, nogil=True)
+    return kernel(go)
 
 
 _go = _for_version(MODEL_VERSION)

@@ -16,7 +16,7 @@ _OPTIONS = {
 }
 
 
-def kernel(function: Callable[P, R], nogil: bool = False) -> Callable[P, R]:
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile with numba, and keep the machine code on disk where a folder can be written.
 
     numba notices edits to a kernel's own file only, so kernels that call each other share a file.
@@ -24,17 +24,27 @@ def kernel(function: Callable[P, R], nogil: bool = False) -> Callable[P, R]:
     `np.empty` are preferred. Most kernels take microseconds, and keep the interpreter's lock:
     getting that back from another thread would take longer.
     """
-    compiled = numba.njit(**_OPTIONS, nogil=nogil)(function)
-    # No folder can be written, or numba is switched off and this is the plain function.
-    with suppress(RuntimeError, OSError, AttributeError):
-        compiled.enable_caching()
-        compiled._cache = _ForgivingCache(compiled._cache)
-    return cast(Callable[P, R], compiled)
+    return cast(Callable[P, R], _cached(numba.njit(**_OPTIONS)(function)))
 
 
 def inner(function: Callable[P, R]) -> Callable[P, R]:
     """A part of kernels. It compiles sooner, but Python must never call it."""
-    return cast(Callable[P, R], numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function))
+    return cast(Callable[P, R], _cached(numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)))
+
+
+def fills_cache(small: Any, *arguments: Any) -> bool:
+    """Call a `small` kernel, and say whether it had to be compiled and is now kept on disk."""
+    unused = isinstance(getattr(small, "_cache", None), _ForgivingCache) and not small.signatures
+    small(*arguments)
+    return unused and not small.stats.cache_hits
+
+
+def _cached(compiled: Any) -> Any:
+    # No folder can be written, or numba is switched off and this is the plain function.
+    with suppress(RuntimeError, OSError, AttributeError):
+        compiled.enable_caching()
+        compiled._cache = _ForgivingCache(compiled._cache)
+    return compiled
 
 
 class _ForgivingCache:

@@ -81,7 +81,7 @@ def test_the_subspace_agrees_with_a_full_svd_and_measures_the_noise(blocks):
     spectra, _ = mixtures(640, noise=2)
     subspace = Subspace(18, 64)
     for block in np.split(spectra, blocks):
-        subspace.add(block, 1.0)
+        subspace.add([block], np.ones(len(block)), 1.0)
     survey = subspace.survey(spectra[:0], Gaps(np.ones(64, dtype=bool)), 8)
     assert_allclose(survey.strengths[:3], np.linalg.svd(spectra, compute_uv=False)[:3], rtol=1e-6)
     assert (survey.clear(), survey.noise.mean()) == (3, pytest.approx(4, rel=0.03))
@@ -92,7 +92,7 @@ def test_the_memory_is_a_fair_sample_that_keeps_a_rare_spectrum():
     spectra[40] = 5 * np.roll(spectra[40], 7)
     subspace, memory = Subspace(16, 64), Memory(4, 64, None, seed=0)
     for block in np.split(spectra, 1000):
-        subspace.add(block, 1.0)
+        subspace.add([block], np.ones(len(block)), 1.0)
         memory.add(block, np.ones(len(block)), subspace.sketch[:4], spectra[:0])
     weights = memory.weights(32_000)
     assert weights[memory.arrivals == 40].sum() == 1

@@ -1,9 +1,14 @@
 import importlib.util
 import shutil
 import sys
+import threading
 
 import numba
+import numpy as np
 import pytest
+
+from osu_daemon.unmixing._interpreter import let_go, take_back
+from osu_daemon.unmixing._jit import fills_cache
 
 SOURCE = """
 from osu_daemon.unmixing._jit import kernel
@@ -45,3 +50,30 @@ def test_a_cache_that_cannot_be_written_is_done_without(load, tmp_path):
     shutil.rmtree(tmp_path / "cache")
     (tmp_path / "cache").touch()
     assert doubled(2) == 4
+
+
+def test_only_the_first_process_on_a_computer_fills_the_cache(load):
+    doubled = load()
+    assert [fills_cache(one, 1) for one in (doubled, doubled, load())] == [True, False, False]
+
+
+def test_a_kernel_that_lets_go_of_the_interpreter_lets_another_thread_work():
+    @numba.njit
+    def meet(flags):
+        token = let_go()
+        flags[0] = 1
+        for _ in range(10**9):
+            if flags[1]:
+                break
+            flags[2] = np.random.random()  # noqa: NPY002  # or the flag would be read only once
+        take_back(token)
+        return flags[1]
+
+    def answer():
+        while not flags[0]:
+            pass
+        flags[1] = 1
+
+    flags = np.zeros(3)
+    threading.Thread(target=answer, daemon=True).start()
+    assert meet(flags) == 1

@@ -3,10 +3,12 @@
 For amounts, the edge is where a compound is absent. For a spectrum, it is the floor.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from osu_daemon.unmixing._jit import kernel
 from osu_daemon.unmixing._linear import norms
 from osu_daemon.unmixing._types import Floats
 
@@ -91,17 +93,55 @@ def lower_edge(
     regressors = _Regressors(rows, allowed, weights)
     sizes = norms(targets * np.sqrt(weights))[:, None]
     left, multiples, tilt = targets / sizes, np.zeros(allowed.shape), 2 * beyond - 1
-    damping = np.full((len(left), 1), _FIRST_DAMPING)
-    for rounding in np.repeat(_ROUNDINGS, _NEWTON_STEPS):
-        distance = np.sqrt(left * left + rounding**2)
-        curvatures = (rounding**2 / (distance * distance) + damping) / distance
-        step = regressors.newton(left / distance + tilt, curvatures)
-        trials = left - _STEP_LENGTHS[:, None, None] * (step @ regressors.rows)
-        best = ((np.sqrt(trials * trials + rounding**2) + tilt * trials) @ weights).argmin(axis=0)
-        left = trials[best, np.arange(len(left))]
-        multiples += _STEP_LENGTHS[best, None] * step
-        damping = np.clip(damping * _DAMPING_CHANGES[best, None], 1e-4, 1.0)
+    left, damping = np.ascontiguousarray(left), np.full(len(left), _FIRST_DAMPING)
+    slopes, curvatures = np.empty((2, *left.shape))
+    weights, lengths = np.array(weights), np.empty(len(left))
+    for rounding in np.repeat(_ROUNDINGS, _NEWTON_STEPS).tolist():
+        _derivatives(left, rounding, tilt, damping, slopes, curvatures)
+        step = regressors.newton(slopes, curvatures)
+        _go_along(step @ regressors.rows, weights, rounding, tilt, left, damping, lengths)
+        multiples += lengths[:, None] * step
     return np.asarray(multiples * sizes / regressors.scales)
+
+
+@kernel
+def _derivatives(
+    left: Floats, rounding: float, tilt: float, damping: Floats, slopes: Floats, curvatures: Floats
+) -> None:
+    """Fill in those of the cost √(left² + rounding²) + tilt · left."""
+    for k in range(len(left)):
+        damped = damping[k]
+        for i in range(left.shape[1]):
+            near = 1 / math.sqrt(left[k, i] * left[k, i] + rounding * rounding)
+            slopes[k, i] = left[k, i] * near + tilt
+            curvatures[k, i] = (rounding * rounding * near * near + damped) * near
+
+
+@kernel
+def _go_along(
+    moves: Floats,
+    weights: Floats,
+    rounding: float,
+    tilt: float,
+    left: Floats,
+    damping: Floats,
+    lengths: Floats,
+) -> None:
+    """Take the best length of each of `moves` [k, n] from `left`, and fill in the rest."""
+    for k in range(len(left)):
+        least, best = np.inf, 0
+        for trial in range(len(_STEP_LENGTHS)):
+            cost, length = 0.0, _STEP_LENGTHS[trial]
+            for i in range(len(weights)):
+                value = left[k, i] - length * moves[k, i]
+                cost += weights[i] * (math.sqrt(value * value + rounding * rounding) + tilt * value)
+            if cost < least:
+                least, best = cost, trial
+        lengths[k] = length = _STEP_LENGTHS[best]
+        for i in range(len(weights)):
+            left[k, i] -= length * moves[k, i]
+        damped = damping[k] * _DAMPING_CHANGES[best]
+        damping[k] = 1e-4 if damped < 1e-4 else 1.0 if damped > 1 else damped
 
 
 def find_facets(

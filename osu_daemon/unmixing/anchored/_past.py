@@ -61,10 +61,9 @@ class Past:
         if block.novel:
             self._simplex = None
         if block.spectra:
-            rows, levels = np.concatenate(block.spectra), np.concatenate(block.levels)
-            rows *= 1 / levels[:, None]
-            length = self._options.memory
-            self._subspace.add(rows, np.exp(-len(rows) / length) if length else 1.0)
+            levels, length = np.concatenate(block.levels), self._options.memory
+            kept = np.exp(-len(levels) / length) if length else 1.0
+            rows = self._subspace.add(block.spectra, levels, kept)
             self._memory.add(rows, levels, self._subspace.sketch[: self._leading], self._probes)
         return watchful and self._survey(block.gaps).clear() > self._clear
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.lapack import dgemqrt, dgeqrt
 
 from osu_daemon.unmixing._gaps import Gaps
 from osu_daemon.unmixing._linear import orthonormal_rows, outside, principal
@@ -13,6 +14,7 @@ _FLOOR = 1e-11
 # How far above the noise edge a direction must be: smooth like a band, or rough like noise.
 _SMOOTH_MARGIN = 1.5
 _ROUGH_MARGIN = 12.0
+_REFLECTORS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -59,39 +61,48 @@ class Subspace:
         self.energy = np.zeros(channels)
         self.count = 0.0
 
-    def add(self, block: Floats, kept: float) -> None:
-        """Take in spectra [B, L], keeping this share of the past's weight."""
-        stack = np.vstack((np.sqrt(kept) * self.sketch, block))
+    def add(self, pieces: list[Floats], levels: Floats, kept: float) -> Floats:
+        """Take in spectra, keeping this share of the past's weight.
+
+        Returns them as one block [B, L], each divided by its noise level [B].
+        """
+        stack = np.concatenate((np.sqrt(kept) * self.sketch, *pieces))
+        block = stack[len(self.sketch) :]
+        block *= 1 / levels[:, None]
         if len(stack) > 4 * self._rank:
             stack = _shortened(stack, self.sketch, self._rank // 2)
         self.sketch = principal(stack)[1][: self._rank]
         self.energy = kept * self.energy + np.einsum("ij,ij->j", block, block)
         self.count = kept * self.count + len(block)
+        return block
 
     def survey(self, known: Floats, gaps: Gaps, most: int) -> Survey:
         """Rank `most` directions on the good channels, the `known` spectra's [J, L] first."""
         sketch, energy = gaps.narrowed(self.sketch), gaps.narrowed(self.energy)
         count, channels = self.count, len(energy)
         fixed = orthonormal_rows(known)
-        unknown = outside(sketch, fixed)
-        rows = principal(unknown)[1][: min(most, channels) - len(fixed)]
+        unknown = outside(sketch, fixed) if len(fixed) else sketch
+        # The sketch's own rows are orthogonal and in order already.
+        rows = unknown if unknown is self.sketch else principal(unknown)[1]
+        rows = rows[: min(most, channels) - len(fixed)]
         floor = max(_FLOOR * energy.mean() / count, 1e-200)
         strengths = np.linalg.norm(rows, axis=1)
         real = strengths**2 > floor * count
         strengths, free = strengths[real], rows[real] / strengths[real, None]
 
         # Row j is the noise if the first j free directions are signal.
-        total = np.sum(unknown**2, axis=0) + energy - np.sum(sketch**2, axis=0)
-        used = np.vstack((np.zeros(channels), np.cumsum(free**2, axis=0)))
-        left = total - np.vstack((np.zeros(channels), np.cumsum(rows[real] ** 2, axis=0)))
+        total = energy - np.sum(sketch**2 - unknown**2, axis=0) if len(fixed) else energy
+        powers = free**2
+        used = _sums_before(powers)
+        left = total - _sums_before(powers * strengths[:, None] ** 2)
         freedom = np.maximum(count - np.arange(len(used)), 1.0)[:, None]
         share = np.maximum(1 - used - np.sum(fixed**2, axis=0), 0.05)
         noises = np.maximum(left / freedom / share, floor)
 
         # Shot noise is strongest on the bands, so each direction meets the noise along itself.
-        along = np.sum(free**2 * noises[1:], axis=1)
+        along = np.einsum("ij,ij->i", powers, noises[1:])
         edges = (np.sqrt(count * along) + np.sqrt(noises[1:].sum(axis=1))) ** 2
-        smooth = np.sum(free[:, 1:] * free[:, :-1], axis=1) > 0.5
+        smooth = np.einsum("ij,ij->i", free[:, 1:], free[:, :-1]) > 0.5
         clarity = strengths**2 / edges / np.where(smooth, _SMOOTH_MARGIN, _ROUGH_MARGIN)
         clear = _down_to_last(clarity > 1)
         noise = noises[clear]
@@ -112,8 +123,18 @@ def _shortened(stack: Floats, sketch: Floats, extra: int) -> Floats:
     unexplained = np.einsum("ij,ij->i", stack, stack) - np.einsum("ij,ij->i", scores, scores)
     worst = np.argsort(-unexplained)[: extra if len(directions) else 2 * extra]
     probes = stack[worst] - scores[worst] @ directions
-    shorter = np.linalg.qr(np.hstack((scores, stack @ probes.T)))[0].T @ stack
-    return np.asarray(shorter)
+    return np.asarray(_basis_of(np.hstack((scores, stack @ probes.T))).T @ stack)
+
+
+def _basis_of(columns: Floats) -> Floats:
+    """The Q of a tall matrix's QR. LAPACK's blocked form is three times as fast as numpy's."""
+    reflectors, factors, _ = dgeqrt(min(_REFLECTORS_AT_ONCE, columns.shape[1]), columns)
+    return np.asarray(dgemqrt(reflectors, factors, np.eye(columns.shape[1], len(columns)).T)[0])
+
+
+def _sums_before(rows: Floats) -> Floats:
+    """Row j is the sum of the first j `rows`. Down the columns, `cumsum` is far slower."""
+    return np.asarray(np.tri(len(rows) + 1, len(rows), -1) @ rows)
 
 
 def _down_to_last(passed: np.ndarray) -> int:

@@ -100,25 +100,26 @@ class Rows:
 def sort_parts(parts: Parts) -> Sorting:
     """From the strongest down, a part joins a compound, or starts one, or is set aside."""
     amounts, shares = parts.amounts * parts.levels[:, None], parts.weights / parts.weights.sum()
-    likeness = Likeness(parts.floored, amounts, shares, smoothness(parts.bands) > _ROUGH)
+    looks = _Looks(parts)
+    likeness = Likeness(parts.floored, amounts, shares, looks.smooth)
     sorting = Sorting(likeness.band_width)
     for k in np.argsort(-likeness.strengths):
         weak = likeness.strengths[k] < _WEAK * likeness.strengths.max()
-        crowding = _crowding(parts.floored[k], parts.noise[k])
+        crowding, rare = looks.crowding[k], looks.rare[k]
         host, evidence = likeness.best_host(k, crowding, sorting.compounds)
         ripple = parts.band_shares[k] < RIPPLE
         fills_axis = (weak or ripple) and crowding > _CROWDED
-        faint = ripple or _above_noise(parts, k) < _CLEAR
+        faint = ripple or looks.above_noise[k] < _CLEAR
         # What the smooth shapes leave of a substrate's broad bands may look upright either way up.
         upside_down = (faint and likeness.skewness(k) < _UPRIGHT) or (ripple and parts.sunken[k])
         if fills_axis or upside_down:
             sorting.others.append(k)
-        elif evidence > VARIANT and not _is_rare(parts, k):
+        elif evidence > VARIANT and not rare:
             host.append(k)
-        elif _is_spectrum(parts, k) and not (weak and likeness.varies_all(k, sorting.compounds)):
+        elif looks.is_spectrum(k) and not (weak and likeness.varies_all(k, sorting.compounds)):
             sorting.compounds.append([k])
         else:
-            (sorting.rays if _is_rare(parts, k) and not ripple else sorting.others).append(k)
+            (sorting.rays if rare and not ripple else sorting.others).append(k)
     return sorting
 
 
@@ -141,37 +142,33 @@ def merged(parts: Parts, sorting: Sorting) -> Rows:
     return Rows(np.array([*means, *variations, *rest]), np.array(owners))
 
 
-def _evened(spectrum: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """Smoothed over about three channels, which takes the noise to under half."""
-    return gaussian_filter1d(spectrum, 1.5), 0.43 * noise
+class _Looks:
+    """What each part is like, taken alone.
 
+    Attributes:
+        crowding: How high its median stands above the floor, beyond the noise, against its top.
+    """
 
-def _crowding(spectrum: Floats, noise: Floats) -> float:
-    """How high the median stands above the floor, beyond the noise, against the top above that."""
-    spectrum, noise = _evened(spectrum, noise)
-    low, middle, top = np.quantile(spectrum, [0.05, 0.5, 0.995])
-    beyond_noise = (middle - low) ** 2 - (1.645 * np.median(noise)) ** 2
-    return float(np.sqrt(max(beyond_noise, 0.0)) / (top - middle + 1e-300))
+    def __init__(self, parts: Parts) -> None:
+        # Smoothed over about three channels, which takes the noise to under half.
+        self._spectra, self._noise = gaussian_filter1d(parts.floored, 1.5), 0.43 * parts.noise
+        low, self._middle, top = np.quantile(self._spectra, [0.05, 0.5, 0.995], axis=1)
+        beyond_noise = (self._middle - low) ** 2 - (1.645 * np.median(self._noise, axis=1)) ** 2
+        self.crowding = np.sqrt(np.maximum(beyond_noise, 0.0)) / (top - self._middle + 1e-300)
+        self.smooth = smoothness(parts.bands) > _ROUGH
+        self.above_noise = np.sqrt(np.mean((parts.bands / parts.noise) ** 2, axis=1))
+        energies, count = parts.amounts.T**2, parts.weights.sum()
+        signal = energies @ parts.weights - count * parts.amount_noise**2
+        strongest = np.sort(energies)[:, -_RARE_SPECTRA:].sum(axis=1)
+        self.rare = (count >= _SHORT_RUN) & (strongest > 0.8 * signal)
 
-
-def _above_noise(parts: Parts, k: int) -> float:
-    return float(np.sqrt(np.mean((parts.bands[k] / parts.noise[k]) ** 2)))
-
-
-def _is_spectrum(parts: Parts, k: int) -> bool:
-    spectrum, noise = _evened(parts.floored[k], parts.noise[k])
-    raised = spectrum - np.median(spectrum)
-    heights = np.maximum(_BAND_ERRORS * noise, _BAND_SHARE * raised.max())
-    bands = count_bands(raised, heights)
-    return bool(
-        smoothness(parts.bands[k : k + 1])[0] > _ROUGH
-        and _above_noise(parts, k) > _ABOVE_NOISE
-        and norms(np.minimum(spectrum, 0.0)) < _DIPS * norms(spectrum)
-        and bands >= (_RARE_BANDS if _is_rare(parts, k) else 1)
-    )
-
-
-def _is_rare(parts: Parts, k: int) -> bool:
-    energies, count = parts.amounts[:, k] ** 2, parts.weights.sum()
-    signal = parts.weights @ energies - count * parts.amount_noise[k] ** 2
-    return bool(count >= _SHORT_RUN and np.sort(energies)[-_RARE_SPECTRA:].sum() > 0.8 * signal)
+    def is_spectrum(self, k: int) -> bool:
+        spectrum, needed = self._spectra[k], _RARE_BANDS if self.rare[k] else 1
+        raised = spectrum - self._middle[k]
+        heights = np.maximum(_BAND_ERRORS * self._noise[k], _BAND_SHARE * raised.max())
+        return bool(
+            self.smooth[k]
+            and self.above_noise[k] > _ABOVE_NOISE
+            and norms(np.minimum(spectrum, 0.0)) < _DIPS * norms(spectrum)
+            and count_bands(raised, heights, needed) == needed
+        )

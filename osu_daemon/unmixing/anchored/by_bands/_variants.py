@@ -5,8 +5,9 @@ its host's company, and is the weaker of the two.
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.ndimage import gaussian_filter1d
 
+from osu_daemon.unmixing._jit import inner, kernel
 from osu_daemon.unmixing._linear import norms, orthonormal_rows, outside
 from osu_daemon.unmixing._smooth import band_widths
 from osu_daemon.unmixing._types import Floats
@@ -41,7 +42,6 @@ _INSEPARABLE = 0.99
 # A part is no variant if, in the spectra at this quantile of their ratio from either end, this
 # share of the detail lies in bands that are so many times weaker at the other end.
 _EXTREME, _OWN_BANDS, _LACKS = 0.01, 0.03, 4.0
-_PAIRS = np.triu_indices(4)
 
 
 class Likeness:
@@ -59,13 +59,14 @@ class Likeness:
         self._totals = totals + 0.1 * (weights @ totals)
         self.strengths = self._sizes * norms(parts)
         width = float(np.average(band_widths(parts), weights=self.strengths * smooth + 1e-300))
-        self.band_width = width
+        self.band_width, self._stretch = width, min(round(_STRETCH * width), parts.shape[1])
         fine, coarse = (
             gaussian_filter1d(parts, factor * width, mode="nearest") for factor in (_FINE, _COARSE)
         )
         slopes = np.gradient(fine - coarse, axis=1) * width
         # A shift adds the first derivative, and a change of width the second.
-        self._details = np.stack((fine - coarse, slopes, np.gradient(slopes, axis=1) * width), 1)
+        details = (fine - coarse, slopes, np.gradient(slopes, axis=1) * width)
+        self._details = np.ascontiguousarray(np.stack(details, 1))
 
     def skewness(self, part: int) -> float:
         """That of a part's detail: 0 for fringes and noise, and about 1 or more for bands."""
@@ -90,11 +91,12 @@ class Likeness:
 
     def _evidence(self, part: int, crowding: float, members: list[int]) -> float:
         sizes, areas = self._sizes[members], np.abs(self._parts[members].sum(axis=1))
-        host, own = np.tensordot(sizes, self._details[members], 1), self._details[part]
-        amounts = np.stack((self._amounts[:, part], self._amounts[:, members] @ areas))
+        own = self._details[part]
+        host = (sizes @ self._details[members].reshape(len(members), -1)).reshape(own.shape)
+        amounts = np.array((self._amounts[:, part], self._amounts[:, members] @ areas))
         correlation = self._correlation(amounts)
         decades = np.log10(norms(sizes @ self._parts[members]) / (self.strengths[part] + 1e-300))
-        explained = _explained_locally(own[0], host, round(_STRETCH * self.band_width))
+        explained = _explained_locally(own[0], host, self._stretch)
         same_bands = explained > _SAME_BANDS and _as_one(own, host) > _SAME_BANDS
         certain = correlation > _INSEPARABLE or same_bands
         if not certain and (
@@ -158,16 +160,48 @@ class Likeness:
         return bool(own.min() > _OWN_BANDS)
 
 
+@inner
+def _running_means(rows: Floats, length: int, means: Floats) -> None:
+    """Of so many `rows` around each, mirrored at the ends."""
+    count, width = rows.shape
+    for column in range(width):
+        means[0, column] = 0.0
+    for at in range(-(length // 2), length - length // 2):
+        for column in range(width):
+            means[0, column] += rows[at if at >= 0 else -1 - at, column] / length
+    for i in range(1, count):
+        old = i - 1 - length // 2
+        new = old + length
+        old, new = old if old >= 0 else -1 - old, new if new < count else 2 * count - 1 - new
+        for column in range(width):
+            change = (rows[new, column] - rows[old, column]) * (1 / length)
+            means[i, column] = means[i - 1, column] + change
+
+
+@kernel
 def _explained_locally(detail: Floats, host: Floats, stretch: int) -> float:
     """The share of `detail` [L] that the `host`'s detail and derivatives [3, L] explain."""
-    every = max(stretch // 4, 1)
-    rows = np.vstack((host, detail))
-    products = rows[_PAIRS[0]] * rows[_PAIRS[1]]
-    nearby = uniform_filter1d(uniform_filter1d(products, stretch), stretch)[:, ::every]
-    grams = np.empty((nearby.shape[1], 4, 4))
-    grams[:, _PAIRS[0], _PAIRS[1]] = grams[:, _PAIRS[1], _PAIRS[0]] = nearby.T
-    of_host, targets = grams[:, :3, :3] + _FAINT * products[0].mean() * np.eye(3), grams[:, :3, 3:]
-    return float(np.sum(np.linalg.solve(of_host, targets) * targets) / (nearby[-1].sum() + 1e-300))
+    channels = len(detail)
+    products, once = np.empty((channels, 10)), np.empty((channels, 10))
+    faint, explained, whole = 1e-300, 0.0, 1e-300
+    for i in range(channels):
+        values, pair = (host[0, i], host[1, i], host[2, i], detail[i]), 0
+        for one in range(4):
+            for other in range(one, 4):
+                products[i, pair] = values[one] * values[other]
+                pair += 1
+        faint += _FAINT * products[i, 0] / channels
+    _running_means(products, stretch, once)
+    _running_means(once, stretch, products)
+    # In each stretch, least squares by elimination, of the detail d on the host's a, b and c.
+    for i in range(0, channels, stretch // 4 or 1):
+        aa, ab, ac, ad, bb, bc, bd, cc, cd, dd = products[i]
+        aa += faint
+        bb, bc, bd = bb + faint - ab / aa * ab, bc - ab / aa * ac, bd - ab / aa * ad
+        cc, cd = cc + faint - ac / aa * ac - bc / bb * bc, cd - ac / aa * ad - bc / bb * bd
+        explained += ad / aa * ad + bd / bb * bd + cd / cc * cd
+        whole += dd
+    return explained / whole
 
 
 def _as_one(own: Floats, host: Floats) -> float:
