@@ -8,8 +8,11 @@ READY := $(VENV)/.ready
 demo: $(READY)
 	$(BIN)/osu-sim demo $(ARGS)
 
+# Compiled once here, or each of the many processes that the tests start might do it.
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m compileall -q osu_daemon simulators
+	$(BIN)/python -c "from osu_daemon.pipeline._compiling import *; compile_kernels(Options(), True)"
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)

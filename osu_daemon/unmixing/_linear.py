@@ -1,5 +1,7 @@
 """Small pieces of linear algebra."""
 
+import math
+
 import numpy as np
 
 from osu_daemon.unmixing._types import Floats
@@ -25,6 +27,8 @@ def outside(rows: Floats, basis: Floats) -> Floats:
 
 def norms(rows: Floats) -> Floats:
     """Each row's length, and never quite zero, so that it can be divided by."""
+    if rows.ndim == 1:
+        return np.asarray(math.sqrt(np.vdot(rows, rows)) + 1e-150)
     return np.asarray(np.sqrt(np.einsum("...i,...i->...", rows, rows)) + 1e-150)
 
 

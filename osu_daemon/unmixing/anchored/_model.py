@@ -21,7 +21,7 @@ from osu_daemon.unmixing.anchored._schedule import Job, Schedule
 from osu_daemon.unmixing.anchored._subspace import Survey
 
 # Spectra wait in a block of about this many values before the subspace and the memory take them.
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**19, 16, 1024
 # No spectrum counts as quieter than this share of the typical one, or of its own height.
 _QUIETEST, _CLEANEST = 0.3, 1e-4
 # Noise levels within this factor count as equal.
@@ -52,7 +52,7 @@ class AnchoredModel:
         weighs, count = options.finds_background, len(first_spectra)
         self._spectra = [first_spectra]
         self._levels = [_first_levels(first_spectra) if weighs else np.ones(count)]
-        block = min(max(_BLOCK_VALUES // len(positions), 16), 512)
+        block = min(max(_BLOCK_VALUES // len(positions), _SHORTEST_BLOCK), _LONGEST_BLOCK)
         self._schedule = Schedule(count, block, options.memory)
         self._job: Future[Restart | bool] | None = None
         self._outcome: Restart | bool = False

@@ -84,6 +84,7 @@ def test_every_injected_fault_is_accounted_for(recording):
 
 def test_a_stalled_subscriber_holds_up_nobody(context, tmp_path):
     environment = {"OSU_PURE_SPECTRA_RATE": "0"}
+    spectra = generate("powder", count=7200, spikes=0).recording.spectra
     with daemon("-k", 3, environment=environment) as (process, subscriber):
         stalled = context.socket(zmq.SUB)
         stalled.setsockopt(zmq.RCVHWM, 1)
@@ -92,9 +93,9 @@ def test_a_stalled_subscriber_holds_up_nobody(context, tmp_path):
         stalled.recv_multipart()
         messages = []
         with Publisher(process.endpoints["input"]) as publisher:
-            for _ in range(8):
-                for spectrum in SPECTRA:
-                    last = publisher.send(spectrum[:200])
+            for part in np.split(spectra, 8):
+                for spectrum in part:
+                    last = publisher.send(spectrum)
                 for message in subscriber:
                     messages += only(Concentrations, [message])
                     if messages and messages[-1].seq == last:

@@ -4,7 +4,6 @@ Held fixed from the start, a spectrum from another day or instrument would bend 
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from osu_daemon.unmixing._linear import norms
 from osu_daemon.unmixing._types import Floats
@@ -18,7 +17,8 @@ _PREFERENCE = 2.0
 def with_known(rows: Rows, directions: Directions, bands: Floats) -> Rows:
     """The `rows` of the measured directions, extended to all, and led by the known spectra."""
     unseen = int(directions.unseen.sum())
-    turn = block_diag(rows.turn, np.eye(unseen))
+    turn = np.eye(len(rows.turn) + unseen)
+    turn[: len(rows.turn), : len(rows.turn)] = rows.turn
     owners = np.append(rows.owners, np.full(unseen, NO_COMPOUND))
     added, taken = iter(range(len(rows.turn), len(turn))), list[int]()
     for coordinates, is_unseen in zip(directions.known, directions.unseen, strict=True):

@@ -97,7 +97,8 @@ def rotate(bands: Floats, scores: Floats, weights: Floats, smooth: Floats) -> tu
 
 def _skewness(rows: Floats) -> Floats:
     centred = rows - rows.mean(axis=1, keepdims=True)
-    return np.asarray(np.mean(centred * centred * centred, axis=1) / centred.std(axis=1) ** 3)
+    units = centred / norms(centred)[:, None]
+    return np.asarray(np.einsum("ij,ij,ij->i", units, units, units) * math.sqrt(rows.shape[1]))
 
 
 def _most_skewed(bands: Floats) -> Floats:

@@ -266,6 +266,8 @@ class _Solve:
 
     def _misfits(self, seen: Floats, fitted: Floats) -> Floats:
         """What the known compounds, as `seen` in the sample, hold beyond the `fitted` rows."""
+        if not len(seen):
+            return seen
         known, gain = self._known, self._noise**-0.5
         weighted = fitted * gain / norms(fitted * gain)[:, None]
         misfits = outside(seen * gain, orthonormal_rows(weighted)) / gain
