@@ -235,20 +235,22 @@ def memory() -> None:
         Publisher(process.endpoints["input"]) as publisher,
         Control(process.endpoints["control"]) as control,
     ):
+        watched = [one := psutil.Process(process.process.pid), *one.children()]
         for count, spectrum in zip(range(1, 1_000_001), cycle(spectra)):
             publisher.send(spectrum)
             while count % 1000 == 0 and control.status().processed < count - 1000:
                 publisher.wait()
                 time.sleep(0.01)
-            if count % 100_000 == 0:
-                watched = [one := psutil.Process(process.process.pid), *one.children()]
+            if count % 2000 == 0:
                 rows.append([one.memory_info().rss / 1e6, _megabytes(watched)])
+            if count % 100_000 == 0:
                 times.append(10 * sum(sum(each.cpu_times()[:2]) for each in watched))
+    # Work under way moves a single reading by 3%, so each figure is the median of the last ten.
+    early, late = np.median(rows[40:50], axis=0), np.median(rows[-10:], axis=0)
+    names, most = ("the daemon", "with its anchors' process"), np.max(rows, axis=0)
     table = [
-        [name, sizes[0], sizes[-1], max(sizes), f"{sizes[-1] / sizes[0] - 1:.1%}"]
-        for name, sizes in zip(
-            ("the daemon", "with its anchors' process"), np.transpose(rows), strict=True
-        )
+        [names[at], early[at], late[at], most[at], f"{late[at] / early[at] - 1:.1%}"]
+        for at in range(2)
     ]
     header = ["", "at 100,000 spectra", "at 1,000,000", "most seen", "growth"]
     tables.show("Resident MB at L = 1024, K = 5", header, table)

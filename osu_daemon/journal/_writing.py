@@ -207,11 +207,16 @@ class JournalWriter:
         about = [checkpoint.place, checkpoint.revision, checkpoint.model_version]
         query = "SELECT total(length(data)) FROM blocks WHERE run = ? AND series = ?"
         ((stored,),) = self._db.execute(query, (run, Series.INTENSITIES)).fetchall()
-        pieces, room = [], _CHECKPOINT_BYTES + _CHECKPOINT_SHARE * stored
-        for piece in pieces_of(checkpoint.state | {"about": about}):
-            if (room := room - len(piece.data)) <= 0:
-                return
-            pieces.append(piece)
+        room, state = _CHECKPOINT_BYTES + _CHECKPOINT_SHARE * stored, checkpoint.state
+        pieces: Iterable[Piece] = pieces_of(state | {"about": about})
+        # One that surely fits is written as it is packed, which saves its size in memory.
+        if sum(getattr(value, "nbytes", 0) for value in state.values()) > room - _CHECKPOINT_BYTES:
+            packed = []
+            for piece in pieces:
+                if (room := room - len(piece.data)) <= 0:
+                    return
+                packed.append(piece)
+            pieces = packed
         self._write_bundle(run, CHECKPOINT, pieces)
 
     def _write_bundle(self, run: int, name: str, pieces: Iterable[Piece]) -> None:

@@ -34,7 +34,10 @@ MODEL_VERSION = _model_version()
 
 
 def to_plain(state: Any) -> dict[str, Any]:
-    """A copy, which another thread may store: the "structure", and each array under a number."""
+    """A copy, which another thread may store: the "structure", and each array under a number.
+
+    Arrays that are read-only are shared.
+    """
     plain: dict[str, Any] = {}
     numbers: dict[int, int] = {}
 
@@ -62,7 +65,7 @@ def to_plain(state: Any) -> dict[str, Any]:
         if isinstance(item, np.ndarray):
             if item.dtype.kind not in "biufcU":
                 raise TypeError(f"a checkpoint cannot hold an array of {item.dtype}")
-            plain[str(number)] = item.copy()
+            plain[str(number)] = item.copy() if item.flags.writeable else item
             return ["array", number, item.flags.f_contiguous and not item.flags.c_contiguous]
         name = _name_of(type(item))
         return ["object", number, name, {k: visit(v) for k, v in _attributes(item).items()}]

@@ -132,6 +132,8 @@ class Pipeline:
         model = self._model
         if model is None or (isinstance(model, AnchoredModel) and not model.come_to_rest()):
             return None
+        if isinstance(model, AnchoredModel):
+            model.lend()
         cleaning = (self._prepare.detector, self._despiker)
         return (self._model, self._count, self._screening, self._settling, cleaning)
 

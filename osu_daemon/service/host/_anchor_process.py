@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from osu_daemon import _second_process
-from osu_daemon.service.host._free_memory import Trimmer
+from osu_daemon.service.host._heap import keep_small
 from osu_daemon.service.host._priority import step_back
 
 
@@ -64,7 +64,7 @@ def _work() -> None:
     import osu_daemon.unmixing.anchored._past  # noqa: F401  # now, while the daemon loads it too
 
     step_back()
-    trim = Trimmer()
+    keep_small()
     while True:
         work, done = pickle.load(requests), []
         with suppress(Exception):
@@ -72,7 +72,6 @@ def _work() -> None:
         pickle.dump(done, outcomes, pickle.HIGHEST_PROTOCOL)
         outcomes.flush()
         del work, done
-        trim()
 
 
 if __name__ == "__main__":

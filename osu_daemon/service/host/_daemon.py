@@ -5,24 +5,19 @@ from contextlib import closing
 from osu_daemon._settings import Settings
 from osu_daemon.service._logging import log
 from osu_daemon.service.host._anchor_process import AnchorProcess
-from osu_daemon.service.host._free_memory import Trimmer
+from osu_daemon.service.host._heap import keep_small
 from osu_daemon.service.host._priority import step_back
 from osu_daemon.service.host._signals import StopSignal
 
 
 def serve(settings: Settings, stop: StopSignal) -> None:
     """Run until `stop` is requested."""
-    trim = Trimmer()
-
-    def before_a_job() -> None:
-        step_back()
-        trim()
-
+    keep_small()
     with closing(AnchorProcess(_complain)) as process:
         from osu_daemon.service.host import _socket_loop
         from osu_daemon.unmixing.anchored._job import Worker, working_apart
 
-        with working_apart(Worker(process, before_a_job)):
+        with working_apart(Worker(process, step_back)):
             _socket_loop.serve(settings, stop)
 
 

@@ -18,7 +18,7 @@ from osu_daemon.pipeline._compiling import compile_kernels
 from osu_daemon.service._logging import log
 from osu_daemon.service._run import Run
 from osu_daemon.service._scheduler import Service
-from osu_daemon.service.host import _outlet
+from osu_daemon.service.host import _heap, _outlet
 from osu_daemon.service.host._inlet import Inlet
 from osu_daemon.service.host._priority import give_way, step_back
 from osu_daemon.service.host._security import server_keys
@@ -36,6 +36,8 @@ _LARGE_BYTES = 2**15
 _LAST_BATCHES = 160
 _CHORE_SECONDS = 0.01
 _WATCH_SECONDS = 0.25
+# After so long without a message, there is time to hand memory back.
+_QUIET_SECONDS = 1.0
 # How long the loop may wait for the interpreter while an anchor or the journal has it. Python's own
 # 5 ms would be the whole budget.
 _SWITCH_SECONDS = 1e-4
@@ -101,6 +103,7 @@ class _Loop:
         )
         self._control = control
         self._chores_due = self._watch_due = 0.0
+        self._trim_due = math.inf
 
     def run(self, stop: StopSignal) -> None:
         while not stop.requested:
@@ -142,7 +145,9 @@ class _Loop:
         while left > 0 and (frames := self._inlet.receive()):
             messages.append(frames)
             left -= 1 + len(frames[-1]) // _LARGE_BYTES
-        self._service.intake.receive(*messages)
+        if messages:
+            self._service.intake.receive(*messages)
+            self._trim_due = perf_counter() + _QUIET_SECONDS
 
     def _chores(self) -> None:
         self._chores_due = perf_counter() + _CHORE_SECONDS
@@ -159,6 +164,9 @@ class _Loop:
             self._watch_due = perf_counter() + _WATCH_SECONDS
             notify("WATCHDOG=1")
             self._watch_input()
+            if perf_counter() >= self._trim_due and not self._service.busy:
+                self._trim_due = math.inf
+                _heap.trim()
 
     def _send_receipts(self) -> None:
         for notice in self._service.intake.receipts.due():

@@ -34,6 +34,8 @@ class Memory:
         `sketch` holds the data's leading scaled directions. `unmixing` [k, L] turns a spectrum into
         unconstrained amounts of the active components.
         """
+        if not self.spectra.flags.writeable:
+            self.spectra = self.spectra.copy()
         arrivals = self.count + np.arange(len(block))
         self.count += len(block)
         draws = np.random.default_rng((self._seed, self.count)).random(len(block))
@@ -43,6 +45,10 @@ class Memory:
             self.spectra[slots[row]], self.arrivals[slots[row]] = block[row], arrivals[row]
             self.levels[slots[row]] = levels[row]
         self._keep_essentials(block, levels, arrivals, sketch, unmixing)
+
+    def lend(self) -> None:
+        """The present `spectra` stay as they are. The next `add` goes on with a copy."""
+        self.spectra.flags.writeable = False
 
     def weights(self, total: float) -> Floats:
         """How many spectra each slot stands for, out of `total`."""

@@ -111,6 +111,16 @@ class AnchoredModel:
             self._outcome, self._job = self._job.result(), None
         return self._job is None
 
+    def lend(self) -> None:
+        """At rest, make the large arrays few and read-only, so a checkpoint need not copy them."""
+        self._past.lend()
+        if self._spectra:
+            self._spectra, self._levels = (
+                [np.concatenate(self._spectra)],
+                [np.concatenate(self._levels)],
+            )
+            self._spectra[0].flags.writeable = False
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle waits for the job under way."""
         if self._job is not None:

@@ -89,6 +89,9 @@ class Past:
         self._leading = max(self._options.limit, self._clear + _SPARE_DIRECTIONS)
         return self._in_slots(restart)
 
+    def lend(self) -> None:
+        self._memory.lend()
+
     def _survey(self, gaps: Gaps) -> Survey:
         return self._subspace.survey(gaps.narrowed(self._known), gaps, self._directions)
 
