@@ -18,6 +18,7 @@ from osu_daemon.pipeline._screening import Lesson, Model, Screening, seeks_outli
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._paper import PaperModel
 from osu_daemon.unmixing._settling import Settling
+from osu_daemon.unmixing._smooth import smooth_shapes
 from osu_daemon.unmixing._types import (
     Effort,
     Fit,
@@ -79,6 +80,8 @@ class Pipeline:
         self.warnings = self._library.left_out if self._library else []
         self._despiker = Despiker(len(self.kept)) if options.despikes else None
         self._screens = seeks_outliers(options, len(self.kept))
+        # Made now, so that the first model, which spectra wait for, finds them ready.
+        self._smooth = smooth_shapes(self.kept, options.background_pieces)
         self._warmup: list[Floats] = []
         self._count = 0
         self._model: Model | None = None
@@ -309,7 +312,7 @@ class Pipeline:
         values = np.array([signal.values for signal in first])
         lone = lone_spectra(values) if self._screens else np.zeros(len(first), dtype=bool)
         model = self._model = self._first_model(values[~lone])
-        self._screening = Screening(model, values[~lone], self.kept.astype(float), options)
+        self._screening = Screening(model, values[~lone], self._smooth, options)
         self._settling = Settling(int((~lone).sum()))
 
         # The first model leaves out what might spoil it. Now that can be judged like any other.

@@ -11,7 +11,6 @@ from osu_daemon.unmixing._fit import Frame
 from osu_daemon.unmixing._novelty import Novelty
 from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._paper import PaperModel
-from osu_daemon.unmixing._smooth import smooth_shapes
 from osu_daemon.unmixing._types import Fit, Floats
 from osu_daemon.unmixing.anchored._model import AnchoredModel
 
@@ -38,12 +37,12 @@ def seeks_outliers(options: Options, channels: int) -> bool:
 class Screening:
     """For a `model` that began with the spectra `first`. Its methods add to a signal's flags."""
 
-    def __init__(self, model: Model, first: Floats, positions: Floats, options: Options) -> None:
+    def __init__(self, model: Model, first: Floats, smooth: Floats, options: Options) -> None:
         self._model, self._options = model, options
         fits = [model.fit(spectrum) for spectrum in first]
         self.novelty = Novelty([fit.unexplained for fit in fits], [fit.norm for fit in fits])
-        self._seeks_outliers = seeks_outliers(options, len(positions))
-        self._smooth = smooth_shapes(positions, options.background_pieces)
+        self._seeks_outliers = seeks_outliers(options, first.shape[1])
+        self._smooth = smooth
         self._probation = Probation()
 
     def consider(self, signal: Signal, count: int) -> tuple[Fit, list[Lesson]]:

@@ -14,14 +14,14 @@ class Evidence:
         sample: Some of the spectra [n, L].
         levels: The noise levels that those were divided by [n].
         weights: How many spectra each stands for [n].
-        positions: Each channel's place on the detector [L]. Cropping leaves gaps.
+        smooth: Orthonormal rows that span the smooth curves over these channels [m, L].
     """
 
     sketch: Floats
     sample: Floats
     levels: Floats
     weights: Floats
-    positions: Floats
+    smooth: Floats
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from osu_daemon.unmixing import metrics
 from osu_daemon.unmixing._gaps import Gaps
 from osu_daemon.unmixing._options import Options
+from osu_daemon.unmixing._smooth import smooth_shapes
 from osu_daemon.unmixing._types import Floats
 from osu_daemon.unmixing.anchored._answer import Evidence
 from osu_daemon.unmixing.anchored._job import apart
@@ -78,7 +79,7 @@ class Past:
             sample=gaps.narrowed(memory.spectra[used]),
             levels=memory.levels[used],
             weights=weights[used],
-            positions=gaps.narrowed(self._positions),
+            smooth=smooth_shapes(gaps.narrowed(self._positions), self._options.background_pieces),
         )
         start = self._simplex if memory.count > _WARM_AFTER else None
         about = (gaps, self._known, self._area, self._options.unmixing_only())

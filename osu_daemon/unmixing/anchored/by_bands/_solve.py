@@ -12,7 +12,7 @@ from osu_daemon.unmixing._linear import (
     smoothness,
 )
 from osu_daemon.unmixing._options import Options
-from osu_daemon.unmixing._smooth import band_widths, smooth_shapes
+from osu_daemon.unmixing._smooth import band_widths
 from osu_daemon.unmixing._types import Floats
 from osu_daemon.unmixing.anchored._answer import Answer, Evidence
 from osu_daemon.unmixing.anchored._edges import Facets, find_facets
@@ -73,7 +73,7 @@ def solve_by_bands(
     `held` is that number at the last anchor.
     """
     channels, count = evidence.sketch.shape[1], round(evidence.weights.sum())
-    smooth = smooth_shapes(evidence.positions, options.background_pieces)
+    smooth = evidence.smooth
     if channels < _FEWEST_CHANNELS or _is_rough(evidence.sketch[:1], smooth, survey):
         return None
     noise = _evened(survey.noise, count)
