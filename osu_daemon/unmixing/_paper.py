@@ -96,7 +96,8 @@ class PaperModel:
 
     def _fit(self, spectrum: Floats, frame: Frame, area: float) -> Fit:
         count = len(self._spectra)
-        return fit_shares(self._spectra, spectrum, frame, area, np.arange(count), count, None)
+        slots = np.arange(count, dtype=np.int64)
+        return fit_shares(self._spectra, spectrum, frame, area, slots, count, None)
 
 
 def _has_area(spectrum: Floats) -> bool:

@@ -103,6 +103,6 @@ class Results:
 
 def result_in(row: Floats, flags: tuple[str, ...]) -> Result:
     """From a row of `Results`."""
-    count, (*shares, scale, residual, background) = len(row) // 2 - 1, row.tolist()
-    errors = None if math.isnan(shares[-1]) else row[count : 2 * count]
-    return Result(row[:count], scale, residual, flags, errors, background)
+    count, numbers = len(row) // 2 - 1, row.tolist()
+    errors = None if math.isnan(numbers[count]) else row[count:-3]
+    return Result(row[:count], numbers[-3], numbers[-2], flags, errors, numbers[-1])

@@ -21,7 +21,9 @@ from osu_daemon.unmixing.anchored._schedule import Job, Schedule
 from osu_daemon.unmixing.anchored._subspace import Survey
 
 # Spectra wait in a block of about this many values before the subspace and the memory take them.
-_BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**19, 16, 1024
+_BLOCK_VALUES = 2**19
+# A longer block would delay a compound that is too faint to be novel.
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 16, 512
 # No spectrum counts as quieter than this share of the typical one, or of its own height.
 _QUIETEST, _CLEANEST = 0.3, 1e-4
 # Noise levels within this factor count as equal.

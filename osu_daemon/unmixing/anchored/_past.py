@@ -103,7 +103,8 @@ class Past:
         was_used = self._last_seen.max(axis=1) > 0
         newcomers = ~was_used[resembled]
         resembled[newcomers] = known + np.flatnonzero(~was_used[known:])[: newcomers.sum()]
-        slots = np.concatenate((np.arange(known), resembled))
+        # With numpy 1 on Windows they would have 32 bits, and need kernels of their own.
+        slots = np.concatenate((np.arange(known), resembled), dtype=np.int64)
         moved = float(metrics.sad(self._last_seen[slots], spectra).max(initial=0.0))
         moved = moved if len(slots) == self._active else 90.0
         self._last_seen[slots], self._active = spectra, len(slots)

@@ -93,7 +93,7 @@ def test_a_stalled_subscriber_holds_up_nobody(context, tmp_path):
         stalled.recv_multipart()
         messages = []
         with Publisher(process.endpoints["input"]) as publisher:
-            for part in np.split(spectra, 8):
+            for part in np.array_split(spectra, 8):
                 for spectrum in part:
                     last = publisher.send(spectrum)
                 for message in subscriber:
@@ -101,4 +101,4 @@ def test_a_stalled_subscriber_holds_up_nobody(context, tmp_path):
                     if messages and messages[-1].seq == last:
                         break
         until(subscriber, lambda status: status.state == "finished")
-    assert len(messages) == 7200
+    assert len(messages) == len(spectra)
