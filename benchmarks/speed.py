@@ -21,7 +21,7 @@ from osu_daemon.unmixing._options import Options
 from osu_daemon.unmixing._types import Floats
 from osu_sim._scenes import generate
 
-_REPEATS = 5
+_REPEATS, _ROUNDS = 5, 15
 
 
 def _each(function: Callable[[Any], object], items: Iterable[Any]) -> Floats:
@@ -38,10 +38,13 @@ def against_peers() -> None:
     spectra = generate("sd2", count=20_000).recording.spectra
     _each(Unmixer(5).update, spectra[:300])
     figures = []
-    for _ in range(_REPEATS):
+    for _ in range(_ROUNDS):
+        # The machine's speed drifts within seconds, so the peer is timed before us and after.
         peer = MiniBatchNMF(5, random_state=0).partial_fit(np.maximum(spectra[:30], 0))
-        theirs = _each(peer.partial_fit, np.maximum(spectra[30:1030, None], 0))
-        mine = _each(Unmixer(5).update, spectra)
+        before = _each(peer.partial_fit, np.maximum(spectra[30:530, None], 0))
+        mine = _each((unmixer := Unmixer(5)).update, spectra)
+        unmixer.finish()  # or a last job could slow the peer
+        theirs = np.append(before, _each(peer.partial_fit, np.maximum(spectra[530:1030, None], 0)))
         figures.append([np.median(mine), np.median(theirs), mine.mean(), theirs.mean()])
     median, peer_median, mean, peer_mean = np.median(figures, axis=0)
 
