@@ -83,7 +83,7 @@ class ChannelWatch:
 
 
 def _highest(values: NDArray[Any]) -> float:
-    """Three times as fast as `max`."""
+    """`max` without the overhead of a reduction. The lane asks every 20 spectra."""
     return float(values.item(values.argmax()))
 
 

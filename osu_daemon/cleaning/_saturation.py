@@ -98,6 +98,6 @@ def _cut_off_at(values: Floats, top: int, peak: float) -> float:
 
 
 def _median(values: Floats) -> float:
-    """Five times as fast as numpy's. One spectrum in 200 comes here by chance."""
+    """Without the overhead of numpy's. One spectrum in 200 comes here by chance."""
     ordered = np.sort(values)
     return (ordered.item((len(values) - 1) // 2) + ordered.item(len(values) // 2)) / 2
